@@ -1,0 +1,7 @@
+"""The CPU kernel: correlation, shrinkage and synthesis fused over tiles that stay in cache."""
+
+from torchcsc.kernel.build import unavailable
+from torchcsc.kernel.layout import fits
+from torchcsc.kernel.tiled_filters import TiledFilters
+
+__all__ = ["TiledFilters", "fits", "unavailable"]

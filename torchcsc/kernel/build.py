@@ -1,0 +1,149 @@
+"""Compile the kernel on first use, cache it, and load it."""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+import threading
+from pathlib import Path
+
+from torchcsc.kernel.abi import open_library
+
+SOURCES = Path(__file__).parent / "csrc"
+FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-fvisibility=hidden")
+TIMEOUT = 300  # seconds for one run of the compiler
+
+
+class BuildError(RuntimeError):
+    """The kernel cannot be compiled or loaded here."""
+
+
+_lock = threading.Lock()
+_outcome: ctypes.CDLL | str | None = None
+
+
+def _renew_lock() -> None:
+    # A child forked while another thread compiles would inherit a lock that nobody releases.
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+def library() -> ctypes.CDLL:
+    """The loaded kernel. A process tries once, and remembers a failure too."""
+    global _outcome
+    with _lock:
+        if _outcome is None:
+            try:
+                _outcome = build()
+            except Exception as error:  # Whatever the cause, torch.fft can do the work.
+                _outcome = str(error) or repr(error)
+    if isinstance(_outcome, str):
+        raise BuildError(_outcome)
+    return _outcome
+
+
+def unavailable() -> str | None:
+    """None if the kernel loads, compiling it if need be; otherwise the reason. Never raises."""
+    try:
+        library()
+    except BuildError as error:
+        return str(error)
+    return None
+
+
+def build() -> ctypes.CDLL:
+    """Load the kernel for this compiler and CPU from the cache, or compile it into the cache."""
+    command, macros = _target(_compiler())
+    name = f"kernel-{_fingerprint(command, macros)}.so"
+    try:
+        return _load_or_compile(command, _cache_folder() / name)
+    except OSError:
+        # The cache is read-only, full, or on a file system that may not hold code.
+        with tempfile.TemporaryDirectory(prefix="torchcsc-", ignore_cleanup_errors=True) as folder:
+            return _load_or_compile(command, Path(folder) / name)
+
+
+def _compiler() -> list[str]:
+    if chosen := shlex.split(os.environ.get("CXX", "")):
+        return chosen
+    for name in ("c++", "g++", "clang++"):
+        if path := shutil.which(name):
+            return [path]
+    raise BuildError("no C++ compiler found: install g++ or clang++, or name one in CXX")
+
+
+def _target(compiler: list[str]) -> tuple[list[str], str]:
+    """The command for this CPU, and its macros, which name the compiler and the CPU's features."""
+    chosen = os.environ.get("TORCHCSC_CXXFLAGS")
+    choices = [shlex.split(chosen)] if chosen else [["-march=native"], ["-mcpu=native"], []]
+    for flags in choices:
+        try:
+            macros = _run([*compiler, *flags, "-dM", "-E", "-x", "c++", os.devnull])
+        except BuildError as error:
+            failure = error
+        else:
+            return [*compiler, *FLAGS, *flags], macros
+    raise failure
+
+
+def _fingerprint(command: list[str], macros: str) -> str:
+    digest = hashlib.sha256(repr((command, sorted(macros.splitlines()))).encode())
+    for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cpp")]):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:24]
+
+
+def _cache_folder() -> Path:
+    root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if not root.is_absolute():
+        raise OSError(f"no user cache folder: {root} is not an absolute path")
+    folder = root / "torchcsc"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder
+
+
+def _load_or_compile(command: list[str], path: Path) -> ctypes.CDLL:
+    with contextlib.suppress(OSError):
+        return open_library(path)
+    # Compiled aside and renamed, so that processes that race here only ever see whole files.
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder) / path.name
+        command = [*command, str(SOURCES / "kernel.cpp"), "-o", str(draft)]
+        try:
+            # OpenMP rather than threads of our own, which would compete with torch's idle workers.
+            _run([*command, "-fopenmp"])
+            loaded = open_library(draft)
+        except (BuildError, OSError):
+            _run(command)
+            loaded = open_library(draft)
+        with draft.open("rb") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    return loaded
+
+
+def _run(command: list[str]) -> str:
+    try:
+        done = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=TIMEOUT,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BuildError(f"cannot run the C++ compiler {command[0]}: {error}") from error
+    if done.returncode:
+        lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]
+        reason = next((line for line in lines if "error" in line), lines[-1])
+        raise BuildError(f"the C++ compiler {command[0]} failed: {reason}")
+    return done.stdout

@@ -1,0 +1,70 @@
+"""Which filters the kernel takes, and the form in which it takes them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchcsc.kernel.abi import Shape
+
+TILE = 64
+# A filter of this side leaves a tile 32 x 32 codes; beyond it the overlap is most of the work.
+MAX_SIDE = 33
+# A longer 1-D filter is folded into rows of this length, which is then the tiles' step too.
+FOLD = 32
+# Channels times filter depth. Each costs a filter 17 kB of spectrum.
+MAX_LAYERS = 64
+# Below this share of codes among the pixels that are transformed, torch.fft is as fast.
+MIN_YIELD = 0.12
+
+
+def box(kernel: Sequence[int]) -> tuple[int, int, int]:
+    """The (depth, height, width) that filters of this size have inside the kernel."""
+    if len(kernel) == 1 and kernel[0] > MAX_SIDE:
+        return 1, math.ceil(kernel[0] / FOLD), FOLD
+    return _triple(kernel, 1)
+
+
+def supported(kernel: Sequence[int]) -> bool:
+    """Whether filters of this size fit in a tile."""
+    return 1 <= len(kernel) <= 3 and min(kernel) >= 1 and max(box(kernel)[1:]) <= MAX_SIDE
+
+
+def fits(kernel: Sequence[int], channels: int, grid: Sequence[int]) -> bool:
+    """Whether filters of this size are supported, and faster here than with ``torch.fft``.
+
+    >>> fits((16, 16), 1, (600, 600)), fits((64, 64), 1, (600, 600)), fits((3, 3), 1, (8, 8))
+    (True, False, False)
+    """
+    if len(kernel) != len(grid) or not supported(kernel) or min(grid) < 1:
+        return False
+    depth, height, width = box(kernel)
+    step_y, step_x = TILE + 1 - height, (TILE + 1 - width) // 16 * 16
+    if len(grid) == 1:
+        codes, tiles = grid[0], math.ceil(grid[0] / (step_y * step_x))
+    else:
+        codes = grid[-2] * grid[-1]
+        tiles = math.ceil(grid[-2] / step_y) * math.ceil(grid[-1] / step_x)
+    return channels * depth <= MAX_LAYERS and codes >= MIN_YIELD * tiles * TILE**2
+
+
+def pack(scales: Sequence[Tensor], grid: Sequence[int]) -> tuple[Shape, Tensor]:
+    """The problem's shape, and all filters in one box with their origins aligned."""
+    kernel = [max(sizes) for sizes in zip(*(scale.shape[2:] for scale in scales), strict=True)]
+    if not supported(kernel):
+        raise ValueError(f"filters of size {tuple(kernel)} do not fit in a {TILE}×{TILE} tile")
+    padded = [math.prod(box(kernel))] if len(kernel) == 1 else kernel
+    filters, channels = sum(len(scale) for scale in scales), scales[0].shape[1]
+    weights = torch.zeros(filters, channels, *padded, dtype=torch.float32, device="cpu")
+    for scale, rows in zip(scales, weights.split([len(scale) for scale in scales]), strict=True):
+        for axis, (whole, size) in enumerate(zip(kernel, scale.shape[2:], strict=True), start=2):
+            rows = rows.narrow(axis, whole // 2 - size // 2, size)
+        rows.copy_(scale.detach())
+    origin = _triple([size // 2 for size in kernel], 0)
+    return Shape(filters, channels, _triple(grid, 1), box(kernel), origin, len(grid) == 1), weights
+
+
+def _triple(sizes: Sequence[int], fill: int) -> tuple[int, int, int]:
+    depth, height, width = (fill, fill, *sizes)[-3:]
+    return depth, height, width

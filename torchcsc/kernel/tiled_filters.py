@@ -1,0 +1,122 @@
+"""The fused step, from tensors to the compiled kernel and back."""
+
+import threading
+import weakref
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchcsc.kernel.abi import Step
+from torchcsc.kernel.build import library
+from torchcsc.kernel.layout import pack
+
+
+class TiledFilters:
+    """A dictionary prepared for one solve on one circular grid.
+
+    The instance remembers where codes and anchors are zero and skips that memory, so nothing else
+    may write to them between calls. Handing it other tensors starts it afresh.
+
+    Args:
+        scales: float32 CPU filters, each ``(m_i, C, *kernel_i)`` with its origin at ``k // 2``.
+        grid: the size of the coefficient maps, in one to three dimensions.
+    """
+
+    def __init__(self, scales: Sequence[Tensor], grid: Sequence[int]) -> None:
+        self.grid = tuple(grid)
+        if not scales or not 1 <= len(self.grid) <= 3 or min(self.grid) < 1:
+            raise ValueError(
+                f"expected filters and a grid of 1 to 3 positive sizes, "
+                f"got {len(scales)} scales and the grid {self.grid}"
+            )
+        for scale in scales:
+            if scale.ndim != len(self.grid) + 2 or not scale.numel():
+                raise ValueError(f"filters of shape {tuple(scale.shape)} do not suit {self.grid}")
+            _check("filters", scale, (len(scale), scales[0].shape[1], *scale.shape[2:]))
+        shape, weights = pack(scales, self.grid)
+        self.filters, self.channels = weights.shape[:2]
+        self._library = library()
+        self._plan = self._library.csc_create(shape, weights.data_ptr())
+        if not self._plan:
+            raise MemoryError("not enough memory for the filters' spectra")
+        # Not at exit, when a daemon thread may still be inside the kernel.
+        weakref.finalize(self, self._library.csc_destroy, self._plan).atexit = False
+        self._lock = threading.Lock()
+        # Held, so that no other tensor can take their addresses and pass for them.
+        self._known: tuple[Tensor, ...] = ()
+
+    def __reduce__(self) -> str:
+        raise TypeError("TiledFilters holds native memory and cannot be copied or pickled")
+
+    def shrink(
+        self,
+        codes: Tensor,
+        anchor: Tensor,
+        pull: Tensor,
+        gain: Tensor,
+        threshold: Tensor,
+        relaxation: float,
+        nonnegative: bool,
+    ) -> tuple[Tensor, Tensor]:
+        """Set ``codes`` to ``y = soft(anchor + gain · Dᵀpull, threshold)`` and relax ``anchor``.
+
+        ``anchor`` becomes ``anchor + relaxation · (y − anchor)``, or zero where the code is zero
+        and that is below 1e-5 of the threshold.
+
+        Args:
+            codes: ``(B, M, *grid)``, contiguous within a sample; written in place.
+            anchor: likewise. It may be ``codes`` itself when ``relaxation`` is 1.
+            pull: ``(B, C, *grid)``.
+            gain: ``(B, M)``.
+            threshold: ``(B, M)``, not negative.
+            relaxation: the step of the anchor toward the codes.
+            nonnegative: whether negative codes are set to zero.
+
+        Returns:
+            ``Dy`` as ``(B, C, *grid)``, and the sum of ``(y − anchor)²`` over the grid, with the
+            anchor that came in, as ``(B, M)``.
+        """
+        batch = len(codes)
+        for name, maps in (("codes", codes), ("anchor", anchor)):
+            _check(name, maps, (batch, self.filters, *self.grid))
+            overlapping = batch > 1 and maps.stride(0) < maps[0].numel()
+            if overlapping or not maps[:1].is_contiguous():
+                raise ValueError(f"{name} must be contiguous in each sample, got {maps.stride()}")
+        _check("pull", pull, (batch, self.channels, *self.grid))
+        _check("gain", gain, (batch, self.filters))
+        _check("threshold", threshold, (batch, self.filters))
+        if batch and relaxation != 1 and codes.data_ptr() == anchor.data_ptr():
+            raise ValueError(f"anchor may be codes only at relaxation 1, got {relaxation}")
+
+        pull, gain, threshold = pull.contiguous(), gain.contiguous(), threshold.contiguous()
+        synthesis, change = pull.new_empty(pull.shape), gain.new_empty(gain.shape)
+        tensors = (codes, anchor, pull, gain, threshold, synthesis, change)
+        with self._lock:
+            known, self._known = self._known, ()
+            step = Step(
+                *(tensor.data_ptr() for tensor in tensors),
+                batch=batch,
+                codes_stride=codes.stride(0),
+                anchor_stride=anchor.stride(0),
+                nonnegative=bool(nonnegative),
+                fresh=_places(known) != _places((codes, anchor)),
+                threads=torch.get_num_threads(),
+                relaxation=relaxation,
+            )
+            if not self._library.csc_shrink(self._plan, step):
+                raise MemoryError("not enough memory for the kernel's workspace")
+            self._known = (codes.detach(), anchor.detach())
+        return synthesis, change
+
+
+def _places(tensors: Sequence[Tensor]) -> list[tuple[int, int, int]]:
+    return [(tensor.data_ptr(), len(tensor), tensor.stride(0)) for tensor in tensors]
+
+
+def _check(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
+    if tensor.shape != shape or tensor.dtype != torch.float32 or not tensor.is_cpu:
+        raise ValueError(
+            f"{name} must be float32 of shape {shape} on the CPU, "
+            f"got {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}"
+        )
