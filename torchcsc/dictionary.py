@@ -1,0 +1,99 @@
+"""A multiscale dictionary together with the weights of its filters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsc import checks
+from torchcsc.operators.scales import Scales, unit_norm
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """Filters in groups of one size, and the default ``alpha`` of a layer built on them.
+
+    Attributes:
+        filters: Tensors of shape ``(filters, channels, *kernel)``.
+        alpha: One weight per filter, in order; 0 leaves a filter unpenalised.
+    """
+
+    filters: tuple[Tensor, ...]
+    alpha: Tensor
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "filters", as_scales(self.filters))
+        object.__setattr__(self, "alpha", checks.as_tensor("alpha", self.alpha, self.filters[0]))
+        checks.nonnegative("alpha", self.alpha)
+        if self.alpha.shape != (len(self),):
+            raise ValueError(
+                f"alpha must have one weight per filter, shape ({len(self)},); "
+                f"got {tuple(self.alpha.shape)}"
+            )
+
+    def __len__(self) -> int:
+        return sum(len(scale) for scale in self.filters)
+
+    def __repr__(self) -> str:
+        return f"Dictionary({', '.join(str(tuple(scale.shape)) for scale in self.filters)})"
+
+
+DictionaryLike = Tensor | Sequence[Tensor] | Dictionary
+
+
+def as_scales(dictionary: Any) -> Scales:
+    """Check a tensor, a list of them or a ``Dictionary``, and return its groups of filters."""
+    if isinstance(dictionary, Dictionary):
+        return dictionary.filters
+    groups = dictionary if isinstance(dictionary, list | tuple) else [dictionary]
+    if not groups or not all(isinstance(group, Tensor | np.ndarray) for group in groups):
+        raise TypeError(
+            "dictionary must be a tensor, a non-empty list of tensors or a Dictionary, "
+            f"got {dictionary!r:.60}"
+        )
+    scales = tuple(checks.as_tensor("dictionary", group) for group in groups)
+    first = scales[0]
+    for scale in scales:
+        if not scale.is_floating_point():
+            raise TypeError(f"dictionary must have a floating-point dtype, got {scale.dtype}")
+        if not 3 <= scale.ndim <= 5 or scale.numel() == 0:
+            raise ValueError(
+                "dictionary must have shape (filters, channels, *kernel) with 1 to 3 kernel "
+                f"dimensions, none empty; got {tuple(scale.shape)}"
+            )
+        traits = [(x.ndim, x.shape[1], x.dtype, x.device) for x in (first, scale)]
+        if traits[0] != traits[1]:
+            raise ValueError(
+                "the scales of dictionary must agree in dimensions, channels, dtype and device; "
+                f"got {traits[0]} and {traits[1]}"
+            )
+        checks.finite("dictionary", scale)
+    return scales
+
+
+def gaussian_filter(size: int, sigma: float) -> Tensor:
+    """A unit-norm smooth filter ``(1, 1, size, size)``, to carry the low frequencies."""
+    bell = torch.exp(-0.5 * ((torch.arange(size) - size // 2) / sigma) ** 2)
+    return (torch.outer(bell, bell) / bell.square().sum())[None, None]
+
+
+def random_filters(
+    in_channels: int | None,
+    out_channels: int | None,
+    kernel_size: int | Sequence[int] | None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """Gaussian filters of unit norm; an integer ``kernel_size`` means a square."""
+    if in_channels is None or out_channels is None or kernel_size is None:
+        raise TypeError("give a dictionary, or all of in_channels, out_channels and kernel_size")
+    kernel = kernel_size if isinstance(kernel_size, Sequence) else (kernel_size, kernel_size)
+    shape = [
+        checks.integer("out_channels", out_channels, 1),
+        checks.integer("in_channels", in_channels, 1),
+        *(checks.integer("kernel_size", size, 1) for size in kernel),
+    ]
+    return unit_norm(torch.randn(shape, device=device, dtype=dtype))

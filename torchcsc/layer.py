@@ -1,0 +1,271 @@
+"""The convolutional sparse coding layer."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parametrize
+
+from torchcsc import checks
+from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, random_filters
+from torchcsc.operators.scales import layout_of, stack_scales
+from torchcsc.parameters import StorableModule, UnitNorm, positive
+from torchcsc.posing import Posed, check_padding, pose
+from torchcsc.runtime import has_values, without_autocast
+from torchcsc.solution import Solution, cropped_codes, resumed
+from torchcsc.solvers import driver
+from torchcsc.solvers.backends import BACKENDS
+from torchcsc.solvers.methods import METHODS
+from torchcsc.solvers.penalties import RELAXATION, automatic_penalties, fixed_penalties
+from torchcsc.solvers.problem import Penalties, Problem
+from torchcsc.solvers.starts import STARTS, Start
+from torchcsc.solvers.vanishing import vanishing_scale
+
+LEARNABLE = ("dictionary", "lam", "alpha", "rho")
+
+
+class MaskedCSC(StorableModule):
+    """Sparse codes ``x`` that minimise ``½‖W(Dx − s)‖² + λ Σ_m α_m ‖x_m‖₁``, by ADMM.
+
+    The signal ``s`` is padded, and the mask ``W`` is zero on the padding, so nothing wraps around.
+
+    Args:
+        dictionary: Filters ``(M, C, *kernel)`` in 1, 2 or 3 dimensions, a list of such tensors
+            (multiscale), or a ``Dictionary``. They act by true convolution, with their origin
+            at ``kernel // 2``. Leave it out to get random filters of the sizes given below.
+        lam: The weight λ of sparsity. ``lam_max`` shows its scale.
+        alpha: Weights ``(M,)``, or any shape that broadcasts to the codes. Zero leaves a filter
+            unpenalised. Default: those of a ``Dictionary``, else ones.
+        rho: The ADMM penalty, or None to choose penalties for each sample and filter.
+        iterations: How many to run, or at most how many with ``tol``.
+        tol: Stop each sample once both its relative residuals are this small.
+        init: The first guess outside the mask: ``"symmetric"``, ``"zero_pad"``, ``"zeros"``, or
+            a function ``(signal, observed) -> guess`` of tensors on the padded grid.
+        padding: ``"auto"``, or the exact width on every side.
+        method: ``"md"`` (mask decoupling), ``"ams"`` (additive mask simulation; binary masks)
+            or ``"unmasked"`` (circular).
+        relaxation: Between 0 and 2. Default: 1.8 if ``rho`` is None, else 1.
+        learn: Which of ``"dictionary"``, ``"lam"``, ``"alpha"``, ``"rho"`` become parameters.
+            Default: none, but a random dictionary is learned.
+        backward: ``"unroll"``, ``"checkpoint"`` (the same gradients in less memory) or
+            ``"implicit"`` (those of the fixed point, in constant memory).
+        in_channels, out_channels, kernel_size: Sizes of a random dictionary, as for ``Conv2d``.
+            The length of a tuple ``kernel_size`` sets the number of dimensions.
+        nonnegative: Constrain the codes to be non-negative.
+        unit_norm: Keep every filter at unit norm.
+        backend: ``"auto"``, ``"fft"``, ``"conv"`` or ``"kernel"``.
+
+    Shape:
+        - signal: ``(B, C, *size)`` or ``(C, *size)``; the mask broadcasts to it.
+        - output: ``(B, M, *size)`` or ``(M, *size)``.
+
+    Example:
+        >>> layer = MaskedCSC(in_channels=3, out_channels=8, kernel_size=5, iterations=10)
+        >>> layer(torch.randn(2, 3, 16, 16)).shape
+        torch.Size([2, 8, 16, 16])
+    """
+
+    dictionary: Tensor
+    # Each weight is base · exp(log_gain): exact at first, never negative, and zero stays zero.
+    lam_base: Tensor
+    alpha_base: Tensor
+    rho_base: Tensor
+    lam_log_gain: Tensor
+    alpha_log_gain: Tensor
+    rho_log_gain: Tensor
+
+    def __init__(
+        self,
+        dictionary: DictionaryLike | None = None,
+        lam: float | Tensor = 0.05,
+        alpha: Tensor | Sequence[float] | float | None = None,
+        rho: float | Tensor | None = None,
+        iterations: int = 100,
+        tol: float | None = None,
+        init: Start = "symmetric",
+        padding: int | str = "auto",
+        method: str = "md",
+        relaxation: float | None = None,
+        learn: Collection[str] | None = None,
+        backward: str = "unroll",
+        *,
+        in_channels: int | None = None,
+        out_channels: int | None = None,
+        kernel_size: int | Sequence[int] | None = None,
+        nonnegative: bool = False,
+        unit_norm: bool = False,
+        backend: str = "auto",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        sizes = (in_channels, out_channels, kernel_size)
+        if learn is None:
+            learn = ("dictionary",) if dictionary is None else ()
+        if dictionary is None:
+            dictionary = random_filters(*sizes, device=device, dtype=dtype)
+        elif any(size is not None for size in sizes):
+            raise ValueError(
+                "give a dictionary or in_channels, out_channels, kernel_size; not both"
+            )
+        names = [learn] if isinstance(learn, str) else learn
+        self.learn = tuple(checks.option("learn", name, LEARNABLE) for name in names)
+        self.iterations, self.tol, self.init, self.padding = iterations, tol, init, padding
+        self.method, self.relaxation, self.backward = method, relaxation, backward
+        self.nonnegative, self.backend = nonnegative, backend
+
+        scales = as_scales(dictionary)
+        self._layout = layout_of(scales)
+        filters = scales[0] if len(scales) == 1 else stack_scales(scales)
+        self._hold("dictionary", filters.to(device, dtype), "dictionary" in self.learn)
+        if alpha is None:
+            given = isinstance(dictionary, Dictionary)
+            alpha = dictionary.alpha if given else filters.new_ones(len(filters))
+        self.lam, self.alpha, self.rho = lam, alpha, rho
+        self._settings()
+        if unit_norm:
+            parametrize.register_parametrization(self, "dictionary", UnitNorm())
+
+    @property
+    def lam(self) -> Tensor:
+        return self.lam_base * positive(self.lam_log_gain)
+
+    @lam.setter
+    def lam(self, value: float | Tensor) -> None:
+        self._set_weight("lam", value)
+
+    @property
+    def alpha(self) -> Tensor:
+        return self.alpha_base * positive(self.alpha_log_gain)
+
+    @alpha.setter
+    def alpha(self, value: Tensor | Sequence[float] | float) -> None:
+        self._set_weight("alpha", value)
+
+    @property
+    def rho(self) -> Tensor | None:
+        """None when automatic; learning it then learns a factor on the automatic penalties."""
+        return None if self._automatic_rho else self.rho_base * positive(self.rho_log_gain)
+
+    @rho.setter
+    def rho(self, value: float | Tensor | None) -> None:
+        self._set_weight("rho", 1.0 if value is None else value)
+        self._automatic_rho = value is None
+
+    def forward(self, signal: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The codes that lie over the signal."""
+        return cropped_codes(self.solve(signal, mask), signal.dtype)
+
+    def solve(
+        self,
+        signal: Tensor,
+        mask: Tensor | None = None,
+        warm_start: Solution | None = None,
+        *,
+        psf: Tensor | None = None,
+        history: bool = False,
+        callback: Callable[[int], object] | None = None,
+    ) -> Solution:
+        """Solve, and keep everything that follows from the codes.
+
+        Args:
+            signal: As for ``forward``.
+            mask: Non-negative weights. Values of the signal under a zero never matter.
+            warm_start: An earlier solution of the same shape to go on from. It is left as it
+                is, and no gradient flows into it.
+            psf: Fit ``psf * Dx`` to the signal: ``(*kernel)``, or ``(B, *kernel)``.
+            history: Record the objective and the residuals of every iteration.
+            callback: Called after each iteration with the number done.
+        """
+        with without_autocast(self.dictionary.device):
+            settings = self._settings()
+            problem, window, guess, batched = self._pose(signal, mask, psf, self.lam * self.alpha)
+            start = guess if warm_start is None else resumed(warm_start, problem, self.method)
+            penalties = self._penalties(problem)
+            outcome = driver.solve(problem, penalties, start, settings, history, callback)
+            return Solution(problem, window, outcome, batched)
+
+    @torch.no_grad()
+    def lam_max(self, signal: Tensor, mask: Tensor | None = None) -> Tensor:
+        """For each sample, the λ from which on every penalised code is zero.
+
+        Useful values of ``lam`` are about 0.01 to 0.5 of this. Unpenalised filters are first
+        fitted for ``iterations``, so with them it is an estimate.
+        """
+        with without_autocast(self.dictionary.device):
+            problem, _, guess, batched = self._pose(signal, mask, None, self.alpha)
+            scale = vanishing_scale(problem, guess, self.iterations)
+        return scale if batched else scale.squeeze(0)
+
+    def extra_repr(self) -> str:
+        filters = " + ".join(f"{count} of {kernel}" for count, kernel in self._layout)
+        fields = [f"filters={filters}", f"channels={self.dictionary.shape[1]}"]
+        for name, value in (("lam", self.lam), ("rho", self.rho)):
+            if value is not None and has_values(value):
+                fields.append(f"{name}={float(value.detach()):.4g}")
+        names = ("iterations", "tol", "init", "padding", "method", "learn", "backward")
+        return ", ".join(fields + [f"{name}={getattr(self, name)!r}" for name in names])
+
+    def _set_weight(self, name: str, given: Any) -> None:
+        value = checks.as_tensor(name, given, self.dictionary)
+        checks.nonnegative(name, value, strictly=name == "rho")
+        count = len(self.dictionary)
+        if name != "alpha" and value.numel() != 1:
+            raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}")
+        per_filter = value.ndim == 1 and len(value) not in (1, count)
+        if name == "alpha" and (per_filter or value.ndim > self.dictionary.ndim):
+            raise ValueError(
+                f"alpha must have shape ({count},) or broadcast to the codes, "
+                f"got {tuple(value.shape)}"
+            )
+        if name != "alpha" and value.ndim:
+            value = value.reshape(())
+        learned = name in self.learn
+        if hasattr(self, f"{name}_base"):
+            delattr(self, f"{name}_base")
+        self._hold(f"{name}_base", value.detach() if learned else value, learn=False)
+        gain = getattr(self, f"{name}_log_gain", None)
+        if gain is not None and gain.shape == value.shape:
+            gain.detach().zero_()  # in place, since an optimiser may hold it
+        else:
+            self._hold(f"{name}_log_gain", torch.zeros_like(value), learned)
+
+    def _settings(self) -> driver.Settings:
+        """Checked at every solve, since the options are plain attributes."""
+        if not callable(self.init):
+            checks.option("init", self.init, STARTS)
+        check_padding(self.padding)
+        default = RELAXATION if self._automatic_rho else 1.0
+        relaxation = default if self.relaxation is None else self.relaxation
+        return driver.Settings(
+            iterations=checks.integer("iterations", self.iterations, 1),
+            tol=None if self.tol is None else checks.between("tol", self.tol, 0),
+            method=checks.option("method", self.method, METHODS),
+            relaxation=checks.between("relaxation", relaxation, 0, 2),
+            backward=checks.option("backward", self.backward, driver.BACKWARD_MODES),
+            backend=checks.option("backend", self.backend, BACKENDS),
+        )
+
+    def _pose(
+        self, signal: Tensor, mask: Tensor | None, psf: Tensor | None, sparsity: Tensor
+    ) -> Posed:
+        return pose(
+            signal,
+            mask,
+            psf,
+            self.dictionary,
+            self._layout,
+            sparsity,
+            padding=self.padding,
+            init=self.init,
+            method=self.method,
+            nonnegative=self.nonnegative,
+        )
+
+    def _penalties(self, problem: Problem) -> Penalties:
+        rho = self.rho
+        if rho is not None:
+            return fixed_penalties(problem, rho.to(problem.signal.dtype))
+        penalties = automatic_penalties(problem)
+        return penalties._replace(fit=penalties.fit * positive(self.rho_log_gain))

@@ -1,0 +1,53 @@
+"""The one part of a step that touches every code map, and so the part that has back ends."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Codes = tuple[Tensor, ...]  # code maps in the pieces and the layout that a bank likes
+
+
+class Shrinkage(NamedTuple):
+    """The constants of ``codes = soft(anchor + gain · Dᵀpull, threshold)``."""
+
+    gain: Tensor  # (batch or 1, filters, 1, ...)
+    threshold: Tensor  # (batch or 1, filters, 1, ...), or with the grid's axes
+    relaxation: float  # the anchor then moves this far toward the codes
+    nonnegative: bool
+
+
+class Shrunk(NamedTuple):
+    codes: Codes
+    anchor: Codes
+    synthesis: Tensor  # D · codes
+    movement: Tensor | None  # (batch, filters): ‖codes − old anchor‖², if the bank measures it
+
+
+class Bank(ABC):
+    """A dictionary laid out for one grid."""
+
+    name: str
+    in_place = False  # whether ``shrink`` overwrites the codes and the anchor that it is given
+
+    @abstractmethod
+    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+        """Correlate, threshold and synthesise. The old ``codes`` serve only as storage."""
+
+    def split(self, codes: Tensor) -> Codes:
+        """Lay ``(batch, filters, *grid)`` out for ``shrink``."""
+        return (codes,)
+
+    def join(self, codes: Codes) -> Tensor:
+        """Undo ``split``."""
+        return codes[0] if len(codes) == 1 else torch.cat(codes, dim=1)
+
+
+def relax(old: Tensor, new: Tensor, relaxation: float) -> Tensor:
+    return new if relaxation == 1 else torch.lerp(old, new, relaxation)
+
+
+def squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    """Per sample and map, with no gradient."""
+    return torch.linalg.vector_norm((a.detach() - b.detach()).flatten(2), dim=2).square()

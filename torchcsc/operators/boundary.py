@@ -1,0 +1,76 @@
+"""Where a signal sits on the padded grid, and what is assumed around it and in its holes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchcsc.operators.fourier import fast_size
+
+
+class Window(NamedTuple):
+    """A signal of ``size`` that starts at ``offset`` on a periodic ``grid``."""
+
+    size: tuple[int, ...]
+    offset: tuple[int, ...]
+    grid: tuple[int, ...]
+
+    def pad(self, x: Tensor) -> Tensor:
+        """Surround with zeros."""
+        widths: list[int] = []
+        for size, offset, length in zip(self.size, self.offset, self.grid, strict=True):
+            widths = [offset, length - size - offset, *widths]
+        return functional.pad(x, widths)
+
+    def mirror(self, x: Tensor) -> Tensor:
+        """Extend with the edge sample repeated, as NumPy's ``symmetric``, to any width."""
+        for axis in range(-len(self.size), 0):
+            size = self.size[axis]
+            index = (torch.arange(self.grid[axis], device=x.device) - self.offset[axis]) % (
+                2 * size
+            )
+            x = x.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+        return x
+
+    def crop(self, x: Tensor) -> Tensor:
+        for axis in range(-len(self.size), 0):
+            x = x.narrow(axis, self.offset[axis], self.size[axis])
+        return x
+
+
+def padded_window(size: Sequence[int], padding: int) -> Window:
+    return Window(tuple(size), (padding,) * len(size), tuple(n + 2 * padding for n in size))
+
+
+def fast_window(size: Sequence[int], kernel: Sequence[int], psf: Sequence[int]) -> Window:
+    """An FFT-friendly grid on which no blurred filter touches two opposite edges of the signal."""
+    # The last term keeps the seam, where the two mirror images meet, away from the signal.
+    grid = tuple(
+        fast_size(n + (k - 1) + (p - 1) + min(k - 1, 16))
+        for n, k, p in zip(size, kernel, psf, strict=True)
+    )
+    return Window(tuple(size), tuple((g - n) // 2 for g, n in zip(grid, size, strict=True)), grid)
+
+
+def fill_holes(signal: Tensor, observed: Tensor) -> Tensor:
+    """Interpolate smoothly where ``observed`` is 0, from ever coarser averages of the rest.
+
+    ``signal`` must be zero in the holes, and have the shape of ``observed``.
+    """
+    size = signal.shape[2:]
+    mean = signal / torch.where(observed > 0, observed, 1)
+    if max(size) == 1:
+        return mean
+    pool, mode = [
+        (functional.adaptive_avg_pool1d, "linear"),
+        (functional.adaptive_avg_pool2d, "bilinear"),
+        (functional.adaptive_avg_pool3d, "trilinear"),
+    ][len(size) - 1]
+    # Whole multiples, because MPS pools no others.
+    widths = [width for n in size[::-1] for width in (0, n % 2)]
+    half = [(n + 1) // 2 for n in size]
+    coarse = fill_holes(*(pool(functional.pad(x, widths), half) for x in (signal, observed)))
+    smooth = functional.interpolate(coarse, scale_factor=2.0, mode=mode)
+    return torch.where(observed > 0, mean, smooth[(..., *(slice(n) for n in size))])

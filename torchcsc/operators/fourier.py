@@ -1,0 +1,67 @@
+"""Real FFTs over the trailing axes, and the spectra of filters."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, fft
+from torch.nn import functional
+
+
+def fast_size(size: int) -> int:
+    """The least even number from ``size`` up with no prime factor above 5.
+
+    >>> fast_size(590)
+    600
+    """
+    half = rest = (size + 1) // 2
+    while rest > 1:
+        if rest % 2 == 0:
+            rest //= 2
+        elif rest % 3 == 0:
+            rest //= 3
+        elif rest % 5 == 0:
+            rest //= 5
+        else:
+            half = rest = half + 1
+    return 2 * half
+
+
+def last_axes(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
+
+
+def transform(x: Tensor, ndim: int) -> Tensor:
+    if x.numel() == 0:  # MKL refuses an empty batch.
+        half = x[..., : x.shape[-1] // 2 + 1]
+        return torch.complex(half, half)
+    return fft.rfftn(x, dim=last_axes(ndim))
+
+
+def invert(x: Tensor, grid: Sequence[int]) -> Tensor:
+    if x.numel() == 0:
+        return x.real.reshape(*x.shape[:-1], grid[-1])
+    return fft.irfftn(x, s=tuple(grid), dim=last_axes(len(grid)))
+
+
+def spectrum(kernel: Tensor, grid: Sequence[int]) -> Tensor:
+    """Transform a kernel whose origin is at ``size // 2``; one wider than the grid wraps around."""
+    axes = last_axes(len(grid))
+    origins = [-(kernel.shape[axis] // 2) for axis in axes]
+    for axis in axes:
+        missing = -kernel.shape[axis] % grid[axis]
+        kernel = functional.pad(kernel, (0, 0) * (-axis - 1) + (0, missing))
+        if kernel.shape[axis] > grid[axis]:
+            kernel = kernel.unflatten(axis, (-1, grid[axis])).sum(axis - 1)
+    return transform(kernel.roll(origins, axes), len(grid))
+
+
+def convolve(x: Tensor, response: Tensor | None) -> Tensor:
+    """Filter ``(batch, channels, *grid)`` circularly by a frequency response; None is identity."""
+    if response is None:
+        return x
+    return invert(transform(x, x.ndim - 2) * response, x.shape[2:])
+
+
+def power(x: Tensor) -> Tensor:
+    """Squared magnitude, which unlike ``abs`` is smooth at zero."""
+    return x.real.square() + x.imag.square()

@@ -1,0 +1,153 @@
+"""The ``torch.fft`` back end: any device, dtype and shape."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.operators.fourier import invert, spectrum, transform
+from torchcsc.operators.scales import Scales, stack_scales
+from torchcsc.operators.shrinkage import soft_threshold, threshold_gradients
+from torchcsc.runtime import has_values, records_gradient
+
+GROUP_BYTES = 3 * 2**19  # The code maps of one group, which then stay in cache between passes.
+
+
+def correlate(spectra: Tensor, x: Tensor) -> Tensor:
+    """``Dᵀx`` on spectra: ``(M, C, *f)`` and ``(B, C, *f)`` to ``(B, M, *f)``."""
+    if spectra.shape[1] > 4:
+        return torch.einsum("mc...,bc...->bm...", spectra.conj(), x)
+    # Conjugating the few channels and the result is cheaper than copying the filters.
+    x = x.conj().resolve_conj()
+    total = spectra[:, 0] * x[:, :1]
+    for channel in range(1, spectra.shape[1]):
+        total = total + spectra[:, channel] * x[:, channel, None]
+    return total.conj()
+
+
+def synthesise(spectra: Tensor, x: Tensor) -> Tensor:
+    """``Dx`` on spectra: ``(M, C, *f)`` and ``(B, M, *f)`` to ``(B, C, *f)``."""
+    if spectra.shape[1] > 4:
+        return torch.einsum("mc...,bm...->bc...", spectra, x)
+    return _total(spectra * x.unsqueeze(2), 1)
+
+
+def _outer(maps: Tensor, image: Tensor) -> Tensor:
+    """``Σ_b conj(maps) · image``: ``(B, M, *f)`` and ``(B, C, *f)`` to ``(M, C, *f)``."""
+    if image.shape[1] > 4:
+        return torch.einsum("bm...,bc...->mc...", maps.conj(), image)
+    return _total(maps.conj().unsqueeze(2) * image.unsqueeze(1), 0)
+
+
+def _total(x: Tensor, axis: int) -> Tensor:
+    if x.shape[axis] == 1:
+        return x.squeeze(axis)
+    return torch.view_as_complex(torch.view_as_real(x).sum(axis))  # twice a complex sum's speed
+
+
+def _shrink(
+    anchor: Tensor, pull: Tensor, spectra: Tensor, gain: Tensor, threshold: Tensor, positive: bool
+) -> tuple[Tensor, Tensor]:
+    """One group of filters; ``pull`` and the synthesis that comes back are spectra."""
+    grid = anchor.shape[2:]
+    target = torch.addcmul(anchor, gain, invert(correlate(spectra, pull), grid))
+    codes = soft_threshold(target, threshold, positive)
+    return codes, synthesise(spectra, transform(codes, len(grid)))
+
+
+def _multiplicity(like: Tensor, grid: torch.Size) -> Tensor:
+    """The weights that turn a sum over a half spectrum into an inner product of real signals."""
+    index = torch.arange(like.shape[-1], device=like.device)
+    return (1 + (2 * index % grid[-1] != 0)).to(like.real.dtype) / math.prod(grid)
+
+
+class _Shrink(torch.autograd.Function):
+    """``_shrink`` keeping the codes alone, or just their signs if the filters are constant."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
+        _, pull, spectra, gain, threshold, ctx.nonnegative = arguments
+        codes, synthesis = _shrink(*arguments)
+        kept = codes if ctx.needs_input_grad[2] else codes.sign().to(torch.int8)
+        ctx.save_for_backward(kept, pull, spectra, gain, threshold)
+        return codes, synthesis
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        grad_codes, grad_synthesis = grads
+        kept, pull, spectra, gain, threshold = ctx.saved_tensors
+        grid = kept.shape[2:]
+        weights = _multiplicity(pull, grid)
+        grad_codes = grad_codes + invert(correlate(spectra, grad_synthesis / weights), grid)
+        grad_target, grad_threshold = threshold_gradients(
+            grad_codes, kept.sign().to(gain.dtype), threshold, ctx.nonnegative
+        )
+        target = transform(grad_target, len(grid))
+        grad_spectra = grad_gain = None
+        if ctx.needs_input_grad[3]:
+            correlation = correlate(spectra, pull * weights).resolve_conj()
+            product = torch.view_as_real(target) * torch.view_as_real(correlation)
+            grad_gain = product.flatten(2).sum(2).view(*kept.shape[:2], *gain.shape[2:])
+        target = target * gain
+        if ctx.needs_input_grad[2]:
+            grad_spectra = _outer(transform(kept, len(grid)), grad_synthesis)
+            grad_spectra = grad_spectra + _outer(target, pull * weights)
+        grad_pull = synthesise(spectra, target) * weights
+        return grad_target, grad_pull, grad_spectra, grad_gain, grad_threshold, None
+
+
+class FourierBank(Bank):
+    """Works through the filters in cache-sized groups on a CPU, and all at once elsewhere.
+
+    Args:
+        scales: The dictionary.
+        like: A signal on the grid.
+        in_place: Overwrite the codes, which rules out gradients.
+        measure: Report how far the codes move.
+    """
+
+    name = "fft"
+
+    def __init__(self, scales: Scales, like: Tensor, in_place: bool, measure: bool) -> None:
+        self.in_place, self.measure = in_place, measure
+        self.grid = tuple(like.shape[2:])
+        self.eager = has_values(like, *scales)
+        if self.eager and like.is_cpu:
+            map_bytes = max(len(like), 1) * math.prod(self.grid) * like.element_size()
+            size = max(GROUP_BYTES // map_bytes, 1 if like.shape[1] <= 4 else like.shape[1])
+            groups = [group for scale in scales for group in scale.split(size)]
+        else:
+            groups = [stack_scales(scales)]
+        self.spectra = [spectrum(group, self.grid) for group in groups]
+        self.sizes = [len(group) for group in groups]
+
+    def split(self, codes: Tensor) -> Codes:
+        return (codes,) if self.in_place else codes.split(self.sizes, dim=1)
+
+    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+        pull = transform(pull, len(self.grid))
+        gains, thresholds = (x.split(self.sizes, 1) for x in (shrinkage.gain, shrinkage.threshold))
+        old = anchor[0].split(self.sizes, 1) if self.in_place else anchor
+        storage = codes[0].split(self.sizes, 1) if self.in_place else codes
+        new_codes, new_anchor, movement = [], [], []
+        synthesis = torch.zeros_like(pull)
+        for index, spectra in enumerate(self.spectra):
+            operands = (old[index], pull, spectra, gains[index], thresholds[index])
+            lean = self.eager and records_gradient(*operands)
+            new, part = (_Shrink.apply if lean else _shrink)(*operands, shrinkage.nonnegative)
+            synthesis = synthesis + part
+            if self.measure:
+                movement.append(squared_distance(new, old[index]))
+            if self.in_place:
+                if anchor[0] is not codes[0]:
+                    old[index].lerp_(new, shrinkage.relaxation)
+                storage[index].copy_(new)
+            else:
+                new_codes.append(new)
+                new_anchor.append(relax(old[index], new, shrinkage.relaxation))
+        if not self.in_place:
+            codes, anchor = tuple(new_codes), tuple(new_anchor)
+        moved = torch.cat(movement, dim=1) if self.measure else None
+        return Shrunk(codes, anchor, invert(synthesis, self.grid), moved)

@@ -1,0 +1,55 @@
+"""Soft thresholding, the proximal operator of the ℓ1 norm."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcsc.runtime import has_values, records_gradient
+
+
+def soft_threshold(x: Tensor, threshold: Tensor | float, nonnegative: bool = False) -> Tensor:
+    """Shrink toward zero; differentiable in both arguments.
+
+    Args:
+        x: Any real tensor.
+        threshold: Non-negative amounts that broadcast to ``x``.
+        nonnegative: Also set negative results to zero.
+
+    Example:
+        >>> soft_threshold(torch.tensor([-2.0, 0.5, 3.0]), 1.0)
+        tensor([-1.,  0.,  2.])
+    """
+    if not isinstance(threshold, Tensor):
+        threshold = x.new_full((), threshold)
+    if nonnegative:
+        return (x - threshold).relu()
+    if records_gradient(x, threshold) and has_values(x, threshold):
+        return _SoftThreshold.apply(x, threshold)
+    return x - x.clamp(-threshold, threshold)
+
+
+def threshold_gradients(
+    grad: Tensor, sign: Tensor, threshold: Tensor, nonnegative: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Gradients for the input and the threshold, from the sign of the output alone."""
+    signed = grad * sign
+    through = signed * sign
+    if not nonnegative and not (threshold.is_cpu and threshold.all()):
+        through = torch.where(threshold == 0, grad, through)  # the identity, even at zero
+    return through, -signed.sum_to_size(threshold.shape)
+
+
+class _SoftThreshold(torch.autograd.Function):
+    """Keeps only its output, which the next operation usually keeps anyway."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, threshold: Tensor) -> Tensor:
+        shrunk = soft_threshold(x, threshold)
+        ctx.save_for_backward(shrunk, threshold)
+        return shrunk
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
+        shrunk, threshold = ctx.saved_tensors
+        return threshold_gradients(grads[0], shrunk.sign(), threshold)

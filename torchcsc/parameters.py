@@ -1,0 +1,74 @@
+"""Parameters that stay valid under any optimiser step, and modules that can be stored."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from torchcsc.operators.scales import unit_norm
+from torchcsc.runtime import working_dtype
+
+LOG_LIMIT = 12.0
+
+
+def positive(log: Tensor) -> Tensor:
+    """``exp``, held in a range that float32 can square and divide by."""
+    return log.to(working_dtype(log.dtype)).clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+
+
+class UnitNorm(nn.Module):
+    def forward(self, filters: Tensor) -> Tensor:
+        return unit_norm(filters)
+
+
+class StorableModule(nn.Module):
+    """Refuses a ``state_dict`` from a newer release, and pickles even when parametrized."""
+
+    _version = 1  # torch records this in every state_dict
+
+    def _hold(self, name: str, value: Tensor, learn: bool) -> None:
+        """Register a parameter, or a buffer; a tensor that needs gradients is kept connected."""
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif learn:
+            self.register_parameter(name, nn.Parameter(value.detach().clone()))
+        else:
+            self.register_buffer(name, value if value.requires_grad else value.clone())
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        version = metadata.get("version", 1)
+        if version > self._version:
+            raise ValueError(
+                f"state_dict has format version {version}, but this torchcsc reads up to "
+                f"{self._version}; upgrade torchcsc"
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # torch refuses to pickle a parametrized module, so store it bare and parametrize again.
+        state = {**nn.Module.__getstate__(self), "_format_version": self._version}
+        chains: dict[str, list[nn.Module]] = {}
+        if parametrize.is_parametrized(self):
+            for store in ("_modules", "_parameters", "_buffers"):
+                state[store] = dict(state[store])
+            for name, chain in state["_modules"].pop("parametrizations").items():
+                store = "_parameters" if isinstance(chain.original, nn.Parameter) else "_buffers"
+                state[store][name], chains[name] = chain.original, list(chain)
+        kind = parametrize.type_before_parametrizations(self)
+        return object.__new__, (kind,), {**state, "_chains": chains}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("_format_version", 1) > self._version:
+            raise ValueError("this module was pickled by a newer release; upgrade torchcsc")
+        chains = state.pop("_chains", {})
+        super().__setstate__(state)
+        for name, chain in chains.items():
+            original = getattr(self, name).detach().clone()
+            for link in chain:
+                parametrize.register_parametrization(self, name, link)
+            with torch.no_grad():  # Registering applies any right_inverse a second time.
+                self.get_submodule(f"parametrizations.{name}").load_state_dict(
+                    {"original": original}, strict=False
+                )

@@ -1,0 +1,78 @@
+"""The result of a solve."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchcsc.operators.boundary import Window
+from torchcsc.operators.fourier import invert, spectrum, transform
+from torchcsc.operators.scales import stack_scales
+from torchcsc.solvers.driver import Outcome
+from torchcsc.solvers.problem import Problem
+
+
+class Solution:
+    """Codes and what follows from them. An unbatched signal gives results without a batch axis.
+
+    Attributes:
+        codes: ``(batch, filters, *grid)``, on the padded grid.
+        iterations: ``(batch,)``, how many each sample ran.
+        history: Objective and residuals, each ``(iterations, batch)``, if they were asked for.
+        backend: ``"kernel"``, ``"fft"`` or ``"conv"``, whichever ran.
+    """
+
+    def __init__(self, problem: Problem, window: Window, outcome: Outcome, batched: bool) -> None:
+        self._problem, self._window, self._outcome = problem, window, outcome
+        self._batched = batched
+        self.codes = self._shaped(outcome.state.codes[0])
+        self.iterations = self._shaped(outcome.iterations)
+        self.history = outcome.history
+        self.backend = outcome.backend
+
+    @cached_property
+    def objective(self) -> Tensor:
+        """``½‖W(Dx − s)‖² + λ Σ α‖x‖₁`` at the codes: ``(batch,)``."""
+        state = self._outcome.state
+        return self._shaped(self._problem.objective(state.codes[0], state.blurred))
+
+    def crop(self, maps: Tensor) -> Tensor:
+        """The part of anything on the padded grid that lies over the signal."""
+        return self._window.crop(maps)
+
+    def reconstruct(self) -> Tensor:
+        """``Dx``: ``(batch, channels, *size)``. It is sharp if the solve was given a PSF."""
+        return self._shaped(self.crop(self._outcome.state.synthesis)).clone()
+
+    def components(self) -> Tensor:
+        """Each filter's share of ``reconstruct()``: ``(batch, filters, channels, *size)``."""
+        grid = self._window.grid
+        codes = transform(self._outcome.state.codes[0], len(grid)).unsqueeze(2)
+        spectra = spectrum(stack_scales(self._problem.scales), grid)
+        return self._shaped(self.crop(invert(codes * spectra, grid)))
+
+    def __repr__(self) -> str:
+        return f"Solution(codes={tuple(self.codes.shape)}, backend={self.backend!r})"
+
+    def _shaped(self, x: Tensor) -> Tensor:
+        return x if self._batched else x.squeeze(0)
+
+
+def cropped_codes(solution: Solution, dtype: torch.dtype) -> Tensor:
+    """What a layer returns: contiguous, in its input's dtype, and safe to change in place."""
+    codes = solution.crop(solution.codes)
+    return codes.to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+
+def resumed(earlier: Solution, problem: Problem, method: str) -> Outcome:
+    """The end of an earlier solve, checked as the start of a new one."""
+    if not isinstance(earlier, Solution):
+        raise TypeError(f"warm_start must be a Solution, got {type(earlier).__name__}")
+    came, expected = (
+        f"{p.sparsity.shape[1]} filters on a padded signal {tuple(p.signal.shape)} of "
+        f"{p.signal.dtype} on {p.signal.device}, by method {name!r}"
+        for p, name in ((earlier._problem, earlier._outcome.method), (problem, method))
+    )
+    if came != expected:
+        raise ValueError(f"warm_start has {came}; expected {expected}")
+    return earlier._outcome

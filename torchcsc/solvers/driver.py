@@ -1,0 +1,152 @@
+"""A whole solve: pick the back end, start, iterate, and connect the gradients."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsc.operators.bank import Bank
+from torchcsc.runtime import has_values, records_gradient, require_memory
+from torchcsc.solvers.backends import choose_bank
+from torchcsc.solvers.implicit import attach_gradient
+from torchcsc.solvers.loop import iterate
+from torchcsc.solvers.monitor import History, Monitor
+from torchcsc.solvers.problem import (
+    Penalties,
+    Problem,
+    State,
+    flatten,
+    per_sample,
+    starting_state,
+    unflatten,
+)
+from torchcsc.solvers.step import Step
+
+BACKWARD_MODES = ("unroll", "checkpoint", "implicit")
+
+
+class Settings(NamedTuple):
+    iterations: int
+    tol: float | None
+    method: str
+    relaxation: float
+    backward: str
+    backend: str
+
+
+class Outcome(NamedTuple):
+    state: State  # with the codes and the anchor in one piece each
+    penalties: Penalties
+    method: str
+    iterations: Tensor
+    history: History | None
+    backend: str
+
+
+def solve(
+    problem: Problem,
+    penalties: Penalties,
+    start: Tensor | Outcome,
+    settings: Settings,
+    history: bool = False,
+    callback: Callable[[int], object] | None = None,
+) -> Outcome:
+    """Iterate from a guess at the signal on the grid, or from where an earlier solve ended."""
+    guesses = [start] if isinstance(start, Tensor) else []
+    differentiable = records_gradient(*problem.tensors(), *penalties, *guesses)
+    recording = differentiable and settings.backward != "implicit"
+    _require_room(problem, settings, differentiable)
+    monitor = Monitor(problem, penalties, settings.tol, history, callback)
+
+    def build(problem: Problem, penalties: Penalties, bank: Bank) -> Step:
+        return Step(problem, penalties, bank, settings.method, settings.relaxation)
+
+    given = (problem, penalties) if recording else _detached(problem, penalties)
+    bank = choose_bank(given[0], settings.backend, recording, monitor.measures)
+    step = build(*given, bank)
+    if isinstance(start, Tensor):
+        state = _cold_state(problem, step, start if recording else start.detach())
+    else:
+        state = _warm_state(start, step, given[1])
+    checkpointed = recording and settings.backward == "checkpoint"
+    state = iterate(step, state, settings.iterations, monitor, checkpointed)
+    state, name = _joined(state, bank), bank.name
+
+    if differentiable and not recording:
+        del step
+        backend = "auto" if settings.backend == "kernel" else settings.backend
+        bank = choose_bank(problem, backend, recording=True)
+        state = state._replace(codes=bank.split(state.codes[0]), anchor=bank.split(state.anchor[0]))
+        step = build(problem, penalties, bank)
+        constant = build(*given, choose_bank(given[0], backend, recording=True))
+        state = _joined(
+            attach_gradient(state, step, constant, settings.iterations, settings.tol), bank
+        )
+    return Outcome(state, given[1], settings.method, monitor.iterations, monitor.history(), name)
+
+
+def _detached(problem: Problem, penalties: Penalties) -> tuple[Problem, Penalties]:
+    constant = problem._replace(
+        scales=tuple(scale.detach() for scale in problem.scales),
+        signal=problem.signal.detach(),
+        weight=problem.weight.detach(),
+        sparsity=problem.sparsity.detach(),
+        blur=None if problem.blur is None else problem.blur.detach(),
+    )
+    return constant, Penalties(penalties.fit.detach(), penalties.ratio.detach())
+
+
+def _joined(state: State, bank: Bank) -> State:
+    codes = bank.join(state.codes)
+    shared = state.anchor[0] is state.codes[0]
+    return state._replace(codes=(codes,), anchor=(codes if shared else bank.join(state.anchor),))
+
+
+def _cold_state(problem: Problem, step: Step, guess: Tensor) -> State:
+    shape = (len(guess), problem.sparsity.shape[1], *guess.shape[2:])
+    codes = anchor = step.bank.split(guess.new_zeros(shape))
+    if step.bank.in_place and step.relaxation != 1:
+        anchor = step.bank.split(guess.new_zeros(shape))
+    return starting_state(codes, anchor, step.method.start(guess))
+
+
+def _warm_state(earlier: Outcome, step: Step, penalties: Penalties) -> State:
+    """A detached copy, with the scaled duals converted to the new penalties."""
+    state = unflatten([tensor.detach() for tensor in flatten(earlier.state)])
+    codes = anchor = step.bank.split(state.codes[0].clone())
+    if step.relaxation != 1:
+        anchor = step.bank.split(state.anchor[0].clone())
+    ratio = per_sample((earlier.penalties.fit / penalties.fit).detach(), state.fit)
+    pull = state.pull * ratio if earlier.method == "md" else state.pull
+    return state._replace(codes=codes, anchor=anchor, pull=pull, fit_dual=state.fit_dual * ratio)
+
+
+def _require_room(problem: Problem, settings: Settings, differentiable: bool) -> None:
+    signal = problem.signal
+    if not has_values(signal):
+        return
+    batch, channels, *grid = signal.shape
+    filters, count = problem.sparsity.shape[1], settings.iterations
+    copies = (1 if settings.relaxation == 1 else 2) + (0 if signal.is_cpu else 4)
+    kept = 0.0  # iterations whose intermediate results are held at once
+    remedy = "use fewer or smaller signals at a time (Deblur tiles large images by itself)"
+    if differentiable:
+        copies += 4
+        remedy = "use torch.no_grad(), backward='implicit' or 'checkpoint', or a smaller batch"
+        if settings.backward == "implicit":
+            kept = 6
+        elif settings.tol is None:  # With tol, the count is only a bound.
+            kept = count if settings.backward == "unroll" else 2 * math.sqrt(count)
+    learning = any(scale.requires_grad for scale in problem.scales)
+    maps = batch * filters * (copies + kept * (1 if learning else 0.25))
+    maps += batch * channels * (20 + 3 * kept) + channels * channels
+    if differentiable or signal.dtype != torch.float32 or settings.backend == "fft":
+        maps += filters * channels if channels <= 4 else 0
+    require_memory(
+        int(maps * math.prod(grid) * signal.element_size()),
+        signal.device,
+        f"solving for codes of shape {(batch, filters, *grid)}",
+        remedy,
+    )

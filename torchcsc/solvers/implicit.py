@@ -1,0 +1,95 @@
+"""Gradients of the fixed point itself, in memory that does not grow with the iterations.
+
+At a fixed point ``z = step(z, θ)``, a gradient ``g`` for ``z`` becomes ``(∂step/∂θ)ᵀ v``, where
+``v = g + (∂step/∂z)ᵀ v``. That equation is solved by iterating it. This converges as fast as the
+forward pass does near its end, and unlike a Krylov method it stays bounded where the solution is
+not unique.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcsc.runtime import has_values, without_autocast
+from torchcsc.solvers.problem import State, flatten, unflatten
+from torchcsc.solvers.step import Step
+
+ACCEPTED_RESIDUAL = 1e-3
+
+
+class ConvergenceWarning(UserWarning):
+    """An implicit gradient was taken away from the fixed point, so it is only approximate."""
+
+
+def attach_gradient(
+    state: State, step: Step, constant_step: Step, iterations: int, tol: float | None
+) -> State:
+    """Give a state that was found without gradients those of the fixed point of ``step``.
+
+    ``constant_step`` is the same step, built from detached tensors.
+    """
+    following, _ = step(state)
+    adjoint = _Adjoint(constant_step, iterations, tol)
+    return unflatten(list(_FixedPoint.apply(adjoint, flatten(state), *flatten(following))))
+
+
+class _Adjoint:
+    def __init__(self, step: Step, iterations: int, tol: float | None) -> None:
+        self.step, self.iterations, self.tol = step, iterations, tol
+
+    def solve(self, point: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Tensor]:
+        with torch.enable_grad():
+            leaves = [tensor.detach().requires_grad_() for tensor in point]
+            outputs = flatten(self.step(unflatten(leaves))[0])
+        images = slice(-4, None)  # The codes may drift for ever where they are not unique.
+        moves = [a - b for a, b in zip(outputs[images], leaves[images], strict=True)]
+        drift = _norm(moves) / _norm(leaves[images])
+        total, term = [grad.clone() for grad in grads], grads
+        residual = first = _norm(grads)
+        # The terms vanish at different rates in different units, so compare with the largest.
+        for _ in range(self.iterations):
+            term = torch.autograd.grad(
+                outputs, leaves, term, retain_graph=True, materialize_grads=True
+            )
+            for accumulated, addition in zip(total, term, strict=True):
+                accumulated.add_(addition)
+            residual = _norm(term)
+            first = torch.maximum(first, residual)
+            if self.tol is not None and (residual <= self.tol * first).all():
+                break
+        worst = torch.maximum(residual / first, drift)
+        limit = max(ACCEPTED_RESIDUAL, self.tol or 0)
+        if has_values(worst) and (worst > limit).any():
+            warnings.warn(
+                f"backward='implicit' has not converged in {self.iterations} iterations, so the "
+                "gradient is approximate; raise iterations, or use backward='checkpoint'",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        return total
+
+
+def _norm(tensors: Sequence[Tensor]) -> Tensor:
+    """Per sample, over all the tensors."""
+    norms = torch.stack([torch.linalg.vector_norm(x.flatten(1), dim=1) for x in tensors])
+    return torch.linalg.vector_norm(norms, dim=0)
+
+
+class _FixedPoint(torch.autograd.Function):
+    """Has the value of ``point``, and sends the adjoint into the step taken from there."""
+
+    @staticmethod
+    def forward(ctx: Any, adjoint: _Adjoint, point: list[Tensor], *_: Tensor) -> tuple[Tensor, ...]:
+        ctx.adjoint = adjoint
+        outputs = tuple(tensor.detach() for tensor in point)
+        ctx.save_for_backward(*outputs)
+        return outputs
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        with without_autocast(grads[0].device):
+            return None, None, *ctx.adjoint.solve(ctx.saved_tensors, grads)

@@ -1,0 +1,51 @@
+"""The loop around a step, run straight through or in checkpointed segments."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchcsc.solvers.monitor import Monitor
+from torchcsc.solvers.problem import State, flatten, per_sample, unflatten
+from torchcsc.solvers.step import Step
+
+
+def iterate(
+    step: Step, state: State, iterations: int, monitor: Monitor, checkpointed: bool = False
+) -> State:
+    """Each sample's result is the state at which it stopped."""
+    numbers = range(1, iterations + 1)
+    kept: State | None = None
+    if checkpointed:
+        length = math.isqrt(iterations)
+        for first in range(0, iterations, length):
+            segment = numbers[first : first + length]
+            state, kept = checkpoint(_run, step, state, kept, segment, monitor, use_reentrant=False)
+            if monitor.last is not None:
+                break
+    else:
+        state, kept = _run(step, state, kept, numbers, monitor)
+    if kept is None or monitor.last is not None:
+        return kept or state
+    return _select(monitor.stopped, kept, state)
+
+
+def _run(
+    step: Step, state: State, kept: State | None, iterations: range, monitor: Monitor
+) -> tuple[State, State | None]:
+    for iteration in iterations:
+        before = state
+        state, movement = step(before)
+        monitor.observe(iteration, before, state, movement, step.bank)
+        last = iteration == monitor.last
+        if iteration in monitor.stops and (kept is not None or not last):
+            kept = _select(monitor.stops[iteration], state, kept or state)
+        if last:
+            break
+    return state, kept
+
+
+def _select(samples: Tensor, chosen: State, others: State) -> State:
+    pairs = zip(flatten(chosen), flatten(others), strict=True)
+    return unflatten([torch.where(per_sample(samples, a), a, b) for a, b in pairs])

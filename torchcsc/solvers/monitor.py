@@ -1,0 +1,89 @@
+"""Watching an iteration: residuals, history, progress and when each sample stops."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsc.operators.bank import Bank
+from torchcsc.operators.scales import energies
+from torchcsc.solvers.problem import Penalties, Problem, State
+
+
+class History(NamedTuple):
+    """One row per iteration and one column per sample; a stopped sample repeats its last row."""
+
+    objective: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+
+
+class Monitor:
+    """Sees each iteration once, however often gradient checkpointing replays it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalties: Penalties,
+        tol: float | None,
+        history: bool,
+        callback: Callable[[int], object] | None,
+    ) -> None:
+        self.problem, self.penalties = problem, penalties
+        self.tol, self.keeps_history, self.callback = tol, history, callback
+        self.measures = history or tol is not None
+        self.seen = 0
+        self.rows: list[Tensor] = []
+        self.stopped = problem.signal.new_zeros(len(problem.signal), dtype=torch.bool)
+        self.iterations = torch.zeros_like(self.stopped, dtype=torch.long)
+        self.stops: dict[int, Tensor] = {}  # iteration: the samples that it completes
+        self.last: int | None = None  # the iteration that completes the last sample
+
+    def observe(
+        self, iteration: int, before: State, after: State, movement: Tensor | None, bank: Bank
+    ) -> None:
+        if iteration <= self.seen:
+            return
+        self.seen = iteration
+        self.iterations = self.iterations + ~self.stopped
+        if movement is not None:
+            with torch.no_grad():
+                self._assess(before, after, movement, bank)
+        if self.callback is not None:
+            self.callback(iteration)
+
+    def history(self) -> History | None:
+        return History(*torch.stack(self.rows, dim=1)) if self.keeps_history else None
+
+    def _assess(self, before: State, after: State, movement: Tensor, bank: Bank) -> None:
+        primal, dual = self._residuals(before, after, movement)
+        if self.keeps_history:
+            objective = self.problem.objective(bank.join(after.codes), after.blurred)
+            row = torch.stack([objective, primal, dual])
+            self.rows.append(torch.where(self.stopped, self.rows[-1], row) if self.rows else row)
+        if self.tol is not None:
+            finishing = (torch.maximum(primal, dual) <= self.tol) & ~self.stopped
+            if finishing.any():
+                self.stops[self.seen] = finishing
+                self.stopped = self.stopped | finishing
+                self.last = self.seen if self.stopped.all() else None
+
+    def _residuals(self, before: State, after: State, movement: Tensor) -> tuple[Tensor, Tensor]:
+        """Both in the signal's units, and relative to its norm."""
+        problem, penalties = self.problem, self.penalties
+        tiny = torch.finfo(movement.dtype).tiny
+        # A dual variable moves by its constraint's violation; that of x = y0 is seen through D.
+        violation = (after.unshrunk - after.blurred) - (before.unshrunk - before.blurred)
+        primal = _energy(violation) + _energy(after.fit_dual - before.fit_dual)
+        norms = energies(problem.scales).clamp_min(tiny)
+        dual = (penalties.codes.square() * movement / norms).sum(1)
+        dual = dual + penalties.fit.square() * _energy(after.fit - before.fit)
+        return (
+            (primal / _energy(problem.signal).clamp_min(tiny)).sqrt(),
+            (dual / _energy(problem.weight * problem.signal).clamp_min(tiny)).sqrt(),
+        )
+
+
+def _energy(x: Tensor) -> Tensor:
+    return x.square().flatten(1).sum(1)

@@ -1,0 +1,46 @@
+"""Choosing the ADMM penalties."""
+
+import torch
+from torch import Tensor
+
+from torchcsc.operators.fourier import power
+from torchcsc.operators.scales import energies
+from torchcsc.solvers.problem import Penalties, Problem, per_sample
+
+RELAXATION = 1.8  # goes with the automatic penalties
+FIT_PENALTY = 0.5  # ρ of the data split, where the threshold equals the signal's contrast
+CODE_RATIO = 8.0  # ρ of a typical unit-norm filter, over that of the data split
+FREE_RATIO = 0.03  # ρ of an unpenalised filter, over that of a typical one
+TINY = 1e-18
+
+
+def fixed_penalties(problem: Problem, rho: Tensor) -> Penalties:
+    return Penalties(rho.reshape(-1), rho.new_ones(1, problem.sparsity.shape[1]))
+
+
+def automatic_penalties(problem: Problem) -> Penalties:
+    """Penalties that give the same iterates, rescaled, when signal, filters, mask or λ are.
+
+    The best ρ grows as the square root of the threshold over the signal's contrast. Unpenalised
+    filters get a small one, so that their maps go almost at once to their least-squares fit.
+    Every operation is smooth and per sample, so gradients stay exact and samples independent.
+    """
+    energy = energies(problem.scales).unsqueeze(0)
+    energy = energy + 1e-6 * energy.mean() + TINY
+    if problem.blur is not None:
+        energy = energy * power(problem.blur.flatten(1)[:, :1])
+    thresholds = problem.sparsity.flatten(2).mean(2) * energy.rsqrt()
+    typical = (thresholds * energy).sum(1) / energy.sum(1)
+    share = thresholds / (typical.unsqueeze(1) + TINY)
+    ratio = CODE_RATIO * energy * (share + FREE_RATIO**2).sqrt()
+
+    def average(x: Tensor) -> Tensor:
+        total = (problem.weight * x).flatten(1).sum(1)
+        return total / (problem.weight.flatten(1).sum(1) + TINY)
+
+    weight = average(problem.weight) + TINY
+    mean = average(problem.signal)
+    variance = average((problem.signal - per_sample(mean, problem.signal)).square())
+    contrast = (variance + 0.01 * mean.square() + TINY**2).sqrt()
+    strength = typical / torch.maximum(weight * contrast, typical / 100 + TINY)
+    return Penalties(FIT_PENALTY * weight * (strength + 1e-4).sqrt(), ratio)

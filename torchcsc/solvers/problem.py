@@ -1,0 +1,78 @@
+"""What is being solved, and what the iteration carries from one step to the next."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsc.operators.bank import Codes
+from torchcsc.operators.scales import Scales
+
+
+class Problem(NamedTuple):
+    """Minimise ``½‖W(HDx − s)‖² + Σ sparsity · |x|`` on a periodic grid."""
+
+    scales: Scales  # D
+    signal: Tensor  # s: (batch, channels, *grid), zero where W is
+    weight: Tensor  # W²: like the signal
+    sparsity: Tensor  # λα: (batch or 1, filters, 1, ...), or with the grid's axes
+    blur: Tensor | None  # H: (batch or 1, 1, *frequencies)
+    nonnegative: bool = False
+
+    def tensors(self) -> list[Tensor]:
+        blur = [] if self.blur is None else [self.blur]
+        return [*self.scales, self.signal, self.weight, self.sparsity, *blur]
+
+    def objective(self, codes: Tensor, blurred: Tensor) -> Tensor:
+        """Its value for each sample, given ``x`` and ``HDx``."""
+        misfit = (self.weight * (blurred - self.signal).square()).flatten(1).sum(1) / 2
+        # Map by map, so that no second tensor of the codes' size is made.
+        size = 1 if codes.is_cpu and codes.numel() > 2**22 else codes.shape[1]
+        for maps, sparsity in zip(codes.split(size, 1), self.sparsity.split(size, 1), strict=True):
+            misfit = misfit + (sparsity * maps.abs()).flatten(1).sum(1)
+        return misfit
+
+
+class Penalties(NamedTuple):
+    """The ADMM penalties ρ of the two splits."""
+
+    fit: Tensor  # (batch or 1,)
+    ratio: Tensor  # (batch or 1, filters); samples that share it share MD's linear system
+
+    @property
+    def codes(self) -> Tensor:
+        return self.fit.unsqueeze(1) * self.ratio
+
+
+class State(NamedTuple):
+    """The ADMM variables, with the dual ``u0`` held as an image instead of as code maps."""
+
+    codes: Codes  # y0
+    anchor: Codes  # the sparse part of what the next step thresholds; y0 at relaxation 1
+    pull: Tensor  # q: the dense part of that is gain · DᵀHᵀq
+    synthesis: Tensor  # D y0
+    blurred: Tensor  # HD y0
+    unshrunk: Tensor  # HD (y0 + u0)
+    fit: Tensor  # y1
+    fit_dual: Tensor  # u1
+
+
+def starting_state(codes: Codes, anchor: Codes, fit: Tensor) -> State:
+    """The state with zero duals, given zero codes."""
+    zero = torch.zeros_like(fit)
+    return State(codes, anchor, zero, zero, zero, zero, fit, zero)
+
+
+def flatten(state: State) -> list[Tensor]:
+    return [*state.codes, *state.anchor, *state[2:]]
+
+
+def unflatten(tensors: list[Tensor]) -> State:
+    pieces = (len(tensors) - len(State._fields) + 2) // 2
+    codes, anchor = tuple(tensors[:pieces]), tuple(tensors[pieces : 2 * pieces])
+    return State(codes, anchor, *tensors[2 * pieces :])
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Append axes of size 1, to broadcast against ``like``."""
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
