@@ -1,0 +1,68 @@
+"""What an image file holds, in one form for all formats."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from torchcsc.files.samples import full_scale, join_alpha, split_alpha
+
+
+class Resolution(NamedTuple):
+    """Pixels per unit; without a unit only the ratio has a meaning."""
+
+    x: float
+    y: float
+    unit: Literal["inch", "centimeter", "none"] = "inch"
+
+    def dpi(self) -> tuple[float, float] | None:
+        if self.unit == "none":
+            return None
+        units_per_inch = 2.54 if self.unit == "centimeter" else 1.0
+        return self.x * units_per_inch, self.y * units_per_inch
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Samples in the file's own type and units, and the metadata that an output should keep."""
+
+    colour: np.ndarray  # (pages, height, width, channels); larger is brighter
+    alpha: np.ndarray | None = None  # (pages, height, width, 1); not premultiplied
+    format: str = ""
+    bits: int | None = None  # where the file has fewer than the samples' type
+    profile: bytes | None = None  # ICC
+    resolution: Resolution | None = None
+    exif: bytes | None = None  # without the orientation, which the samples have taken on
+    extras: dict[str, Any] = field(default_factory=dict)  # keywords for the writer of `format`
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, **metadata: Any) -> Self:
+        """A single page from ``(H, W)`` or ``(H, W, C)`` samples, alpha included."""
+        if pixels.dtype.kind == "b":
+            pixels = pixels.astype(np.uint8) * 255
+        native = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+        return cls(*split_alpha(np.atleast_3d(native)[None]), **metadata)
+
+    @property
+    def white(self) -> int:
+        return full_scale(self.colour.dtype) if self.bits is None else 2**self.bits - 1
+
+    def pixels(self) -> np.ndarray:
+        """All samples, as libraries take them: ``(pages, H, W)`` or ``(pages, H, W, C)``."""
+        pixels = join_alpha(self.colour, self.alpha)
+        return np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+
+    def upright(self, orientation: object) -> Self:
+        """Turn the samples as an EXIF or TIFF orientation tag says they are displayed."""
+        transposed = orientation in (5, 6, 7, 8)
+        down = -1 if orientation in (3, 4, 7, 8) else 1
+        across = -1 if orientation in (2, 3, 6, 7) else 1
+
+        def turn(pages: np.ndarray) -> np.ndarray:
+            return (pages.swapaxes(1, 2) if transposed else pages)[:, ::down, ::across]
+
+        resolution = self.resolution
+        if transposed and resolution:
+            resolution = resolution._replace(x=resolution.y, y=resolution.x)
+        alpha = None if self.alpha is None else turn(self.alpha)
+        return replace(self, colour=turn(self.colour), alpha=alpha, resolution=resolution)

@@ -1,0 +1,158 @@
+"""Read a point spread function (PSF), and check that it is one."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsc.files.formats import FORMATS
+from torchcsc.files.npy import read_archive
+from torchcsc.files.picture import Picture
+from torchcsc.files.source import ContentError, SizeCheck, open_source
+from torchcsc.files.text import parse_matrix
+
+MAX_PSF_SIDE = 4096
+MAX_TEXT_BYTES = 32_000_000
+
+
+def read_psf(
+    path: str | os.PathLike[str],
+    *,
+    max_side: int = MAX_PSF_SIDE,
+    max_text_bytes: int = MAX_TEXT_BYTES,
+) -> Tensor:
+    """Read a PSF from an image, a ``.npy``, ``.npz`` or ``.mat`` file, or text.
+
+    The PSF is the picture of a point of light, the same way up as the image is displayed, with its
+    origin at ``(h // 2, w // 2)``. A large black canvas is trimmed evenly about that origin. A PSF
+    that is far off centre, or lies on a background that is not black, gets a ``UserWarning``.
+
+    Args:
+        path: The file. Its content decides the format.
+        max_side: Refuse a higher or wider array, canvas included.
+        max_text_bytes: Refuse a larger text file.
+
+    Returns:
+        A float32 tensor of shape ``(h, w)`` that sums to 1.
+
+    Raises:
+        OSError: The file cannot be opened.
+        ValueError: It is damaged, too large or ambiguous, or what it holds is not one PSF.
+    """
+
+    def check_size(pages: int, height: int, width: int) -> None:
+        if pages > 1:
+            raise ContentError(f"it holds several arrays ({pages} pages); save the PSF by itself")
+        if max(height, width) > max_side:
+            raise ContentError(
+                f"the PSF is {width}×{height}, over the limit of {max_side} a side; "
+                "crop it, or raise the limit with max_side or --max-psf-side"
+            )
+
+    with open_source(path) as (file, kind):
+        psf = _normalised(_read_weights(file, kind, check_size, max_text_bytes))
+    for doubt in _doubts(psf):
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    psf = _trimmed(psf)
+    return torch.from_numpy(np.ascontiguousarray(psf / psf.sum(), dtype=np.float32))
+
+
+def _read_weights(
+    file: BinaryIO, kind: str | None, check_size: SizeCheck, max_text_bytes: int
+) -> np.ndarray:
+    if kind in FORMATS:
+        return _grey(FORMATS[kind].codec().read(file, kind, check_size))
+    if kind == "ZIP":
+        return _grey(read_archive(file, check_size))
+    if kind == "MAT":
+        from torchcsc.files.matlab import read_matrix
+
+        return read_matrix(file, check_size).astype(np.float64)
+    size = os.fstat(file.fileno()).st_size
+    if size > max_text_bytes:
+        raise ContentError(
+            f"its {size:,} bytes exceed the limit of {max_text_bytes:,} for text; "
+            "raise it with max_text_bytes or --max-text-bytes"
+        )
+    matrix = parse_matrix(file.read())
+    check_size(1, *matrix.shape)
+    return matrix
+
+
+def _grey(picture: Picture) -> np.ndarray:
+    """One plane of weights, from a picture seen against black."""
+    planes = picture.colour[0].astype(np.float64)
+    if picture.alpha is not None:
+        if picture.format == "NPY":
+            raise ContentError("it holds several arrays along its last axis; expected one PSF")
+        planes *= picture.alpha[0]
+    grey = planes.mean(axis=-1)
+    if planes.shape[-1] > 1 and np.isfinite(grey).all() and grey.sum() > 0:
+        # A tinted spot is one PSF; false colour, or a PSF for each channel, is not.
+        tint = planes.sum(axis=(0, 1)) / grey.sum()
+        if np.abs(planes - grey[..., None] * tint).sum() > 0.1 * np.abs(planes).sum():
+            raise ContentError("its colour channels hold several different PSFs; save one as grey")
+    return grey
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    if not np.isfinite(weights).all():
+        row, column = np.argwhere(~np.isfinite(weights))[0]
+        raise ContentError(
+            f"the PSF has {weights[row, column]} in row {row + 1}, column {column + 1}; "
+            "expected finite numbers"
+        )
+    scaled = weights / (np.abs(weights).max() or 1)  # so that the sum cannot overflow
+    if scaled.sum() <= 1e-6 * np.abs(scaled).sum():
+        raise ContentError("the PSF sums to zero or less; expected a bright spot on black")
+    if scaled.min() < -0.5 * scaled.max():
+        raise ContentError(
+            f"the PSF has large negative values ({weights.min():g} beside a peak of "
+            f"{weights.max():g}); expected a blur"
+        )
+    return scaled / scaled.sum()
+
+
+def _offsets(psf: np.ndarray, floor: float) -> list[np.ndarray]:
+    """For each axis, how far from the origin the rows or columns with weight in them lie."""
+    present = np.abs(psf) > floor * psf.max()
+    return [np.flatnonzero(present.any(axis=1 - axis)) - psf.shape[axis] // 2 for axis in (0, 1)]
+
+
+def _trimmed(psf: np.ndarray) -> np.ndarray:
+    """Cut a black canvas away; a PSF with only a thin black margin keeps its shape."""
+    reaches = [np.abs(offsets).max() for offsets in _offsets(psf, floor=1e-8)]
+    window = tuple(
+        slice(size // 2 - reach, size // 2 + reach + 1)
+        for size, reach in zip(psf.shape, reaches, strict=True)
+    )
+    trimmed = psf[window]
+    return trimmed if psf.size - trimmed.size >= max(256, trimmed.size) else psf
+
+
+def _doubts(psf: np.ndarray) -> Iterator[str]:
+    """What suggests that the file does not mean what it says."""
+    height, width = psf.shape
+    down = psf.sum(axis=1) @ (np.arange(height) - height // 2)
+    right = psf.sum(axis=0) @ (np.arange(width) - width // 2)
+    extent = max(np.ptp(offsets) + 1 for offsets in _offsets(psf, floor=0.05))
+    peak, median = psf.max(), np.median(psf)
+    if psf[0, 0] == peak and max(psf[height // 2, width // 2], median) < 0.1 * peak < psf[-1, -1]:
+        yield "the PSF is split over the corners, so the result will shift; apply fftshift to it"
+    elif math.hypot(down, right) > max(2.5, extent / 3):
+        yield (
+            f"the PSF is off centre by {right:+.1f} pixels across and {down:+.1f} down, "
+            "so the result will shift the other way"
+        )
+    rim = np.median(np.concatenate([psf[0], psf[-1], psf[:, 0], psf[:, -1]]))
+    flat = abs(median - rim) <= 0.1 * rim and np.ptp(psf) > 0.5 * rim
+    if min(height, width) >= 9 and flat and rim * psf.size > 0.25:
+        yield (
+            "the PSF's background is not black, and counts as blur; "
+            "subtract it, or invert a PSF that is dark on white"
+        )
