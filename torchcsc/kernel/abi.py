@@ -1,7 +1,7 @@
 """The C interface of ``csrc/kernel.cpp``, as ctypes sees it."""
 
 import ctypes
-from ctypes import POINTER, c_bool, c_double, c_int64, c_void_p
+from ctypes import POINTER, c_bool, c_double, c_int, c_int64, c_void_p
 from pathlib import Path
 
 
@@ -22,30 +22,32 @@ class Step(ctypes.Structure):
     """``Step`` in ``csrc/plan.h``."""
 
     _fields_ = (
-        ("codes", c_void_p),
-        ("anchor", c_void_p),
         ("pull", c_void_p),
         ("gain", c_void_p),
         ("threshold", c_void_p),
         ("synthesis", c_void_p),
         ("change", c_void_p),
-        ("batch", c_int64),
-        ("codes_stride", c_int64),
-        ("anchor_stride", c_int64),
-        ("nonnegative", c_int64),
-        ("fresh", c_int64),
-        ("threads", c_int64),
         ("relaxation", c_double),
+        ("nonnegative", c_int64),
     )
+
+
+class Maps(ctypes.Structure):
+    """``Maps`` in ``csrc/plan.h``."""
+
+    _fields_ = (("data", c_void_p), ("sample_stride", c_int64))
 
 
 def open_library(path: Path) -> ctypes.CDLL:
     """Load a compiled kernel. Calls into it release the interpreter lock."""
     library = ctypes.CDLL(str(path))
-    library.csc_create.argtypes = (POINTER(Shape), c_void_p)
-    library.csc_create.restype = c_void_p
-    library.csc_shrink.argtypes = (c_void_p, POINTER(Step))
-    library.csc_shrink.restype = c_bool
-    library.csc_destroy.argtypes = (c_void_p,)
-    library.csc_destroy.restype = None
+    maps = POINTER(Maps)
+    for function, result, arguments in (
+        (library.csc_create, c_void_p, (POINTER(Shape), c_void_p)),
+        (library.csc_read, c_bool, (c_void_p, c_int64, maps, maps, c_int)),
+        (library.csc_advance, c_bool, (c_void_p, POINTER(Step), c_int)),
+        (library.csc_write, c_bool, (c_void_p, maps, maps, c_int)),
+        (library.csc_destroy, None, (c_void_p,)),
+    ):
+        function.restype, function.argtypes = result, arguments
     return library

@@ -40,7 +40,7 @@ def fits(kernel: Sequence[int], channels: int, grid: Sequence[int]) -> bool:
     if len(kernel) != len(grid) or not supported(kernel) or min(grid) < 1:
         return False
     depth, height, width = box(kernel)
-    step_y, step_x = TILE + 1 - height, (TILE + 1 - width) // 16 * 16
+    step_y, step_x = TILE + 1 - height, TILE + 1 - width
     if len(grid) == 1:
         codes, tiles = grid[0], math.ceil(grid[0] / (step_y * step_x))
     else:

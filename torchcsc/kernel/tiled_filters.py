@@ -2,12 +2,12 @@
 
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchcsc.kernel.abi import Step
+from torchcsc.kernel.abi import Maps, Step
 from torchcsc.kernel.build import library
 from torchcsc.kernel.layout import pack
 
@@ -15,8 +15,8 @@ from torchcsc.kernel.layout import pack
 class TiledFilters:
     """A dictionary prepared for one solve on one circular grid.
 
-    The instance remembers where codes and anchors are zero and skips that memory, so nothing else
-    may write to them between calls. Handing it other tensors starts it afresh.
+    The instance reads the codes and the anchor once, and from then on works on a copy without the
+    zeros, so nothing else may write to them between calls. Other tensors start it afresh.
 
     Args:
         scales: float32 CPU filters, each ``(m_i, C, *kernel_i)`` with its origin at ``k // 2``.
@@ -42,9 +42,10 @@ class TiledFilters:
             raise MemoryError("not enough memory for the filters' spectra")
         # Not at exit, when a daemon thread may still be inside the kernel.
         weakref.finalize(self, self._library.csc_destroy, self._plan).atexit = False
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         # Held, so that no other tensor can take their addresses and pass for them.
         self._known: tuple[Tensor, ...] = ()
+        self._pending = False
 
     def __reduce__(self) -> str:
         raise TypeError("TiledFilters holds native memory and cannot be copied or pickled")
@@ -58,6 +59,7 @@ class TiledFilters:
         threshold: Tensor,
         relaxation: float,
         nonnegative: bool,
+        defer: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Set ``codes`` to ``y = soft(anchor + gain · Dᵀpull, threshold)`` and relax ``anchor``.
 
@@ -72,6 +74,8 @@ class TiledFilters:
             threshold: ``(B, M)``, not negative.
             relaxation: the step of the anchor toward the codes.
             nonnegative: whether negative codes are set to zero.
+            defer: leave both tensors out of date until ``flush``. Writing their scattered
+                non-zeros takes as long as the step itself.
 
         Returns:
             ``Dy`` as ``(B, C, *grid)``, and the sum of ``(y − anchor)²`` over the grid, with the
@@ -91,23 +95,35 @@ class TiledFilters:
 
         pull, gain, threshold = pull.contiguous(), gain.contiguous(), threshold.contiguous()
         synthesis, change = pull.new_empty(pull.shape), gain.new_empty(gain.shape)
-        tensors = (codes, anchor, pull, gain, threshold, synthesis, change)
+        addresses = (tensor.data_ptr() for tensor in (pull, gain, threshold, synthesis, change))
+        step = Step(*addresses, relaxation=relaxation, nonnegative=bool(nonnegative))
         with self._lock:
-            known, self._known = self._known, ()
-            step = Step(
-                *(tensor.data_ptr() for tensor in tensors),
-                batch=batch,
-                codes_stride=codes.stride(0),
-                anchor_stride=anchor.stride(0),
-                nonnegative=bool(nonnegative),
-                fresh=_places(known) != _places((codes, anchor)),
-                threads=torch.get_num_threads(),
-                relaxation=relaxation,
-            )
-            if not self._library.csc_shrink(self._plan, step):
-                raise MemoryError("not enough memory for the kernel's workspace")
-            self._known = (codes.detach(), anchor.detach())
+            if _places(self._known) != _places((codes, anchor)):
+                self.flush()
+                self._known = ()
+                self._call(self._library.csc_read, batch, _maps(codes), _maps(anchor))
+                self._known = (codes.detach(), anchor.detach())
+            self._pending = True
+            self._call(self._library.csc_advance, step)
+            if not defer:
+                self.flush()
         return synthesis, change
+
+    def flush(self) -> None:
+        """Bring the codes and the anchor up to date after deferred steps."""
+        with self._lock:
+            if self._pending:
+                self._call(self._library.csc_write, *map(_maps, self._known))
+                self._pending = False
+
+    def _call(self, function: Callable[..., bool], *arguments: object) -> None:
+        if not function(self._plan, *arguments, torch.get_num_threads()):
+            self._known, self._pending = (), False
+            raise MemoryError("not enough memory for the kernel's workspace")
+
+
+def _maps(tensor: Tensor) -> Maps:
+    return Maps(tensor.data_ptr(), tensor.stride(0))
 
 
 def _places(tensors: Sequence[Tensor]) -> list[tuple[int, int, int]]:

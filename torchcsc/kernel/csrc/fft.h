@@ -22,6 +22,7 @@ INLINE Complex operator*(Complex a, float b) { return {a.re * b, a.im * b}; }
 INLINE Complex operator*(Complex a, Complex b) {
     return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
+INLINE Complex broadcast(float re, float im) { return {broadcast(re), broadcast(im)}; }
 INLINE Complex conjugate(Complex a) { return {a.re, -a.im}; }
 INLINE Complex times_i(Complex a) { return {-a.im, a.re}; }
 INLINE Complex swapped(Complex a) { return {a.im, a.re}; }
@@ -86,7 +87,7 @@ INLINE void inverse_dft64(Input input, Output output) {
         Complex x[8];
         x[0] = middle[i][0];
         UNROLL for (int j = 1; j < 8; ++j) {
-            x[j] = middle[i][j] * Complex{broadcast(TWIDDLES.re[i][j]), broadcast(TWIDDLES.im[i][j])};
+            x[j] = middle[i][j] * broadcast(TWIDDLES.re[i][j], TWIDDLES.im[i][j]);
         }
         inverse_dft8(x);
         UNROLL for (int j = 0; j < 8; ++j) output(i + 8 * j, x[j]);

@@ -7,7 +7,7 @@
 
 namespace csc {
 
-// The box around a filter's non-zero taps, in rows of whole vectors: [layer][row][vector].
+// The box around a filter's non-zero taps, in whole vectors: [layer][vector][row].
 struct Taps {
     int top = 0, left = 0, rows = 0, vectors = 0;
     std::vector<Vec> values;
@@ -72,8 +72,8 @@ class Filters {
         if (bottom == 0) return {};
         Taps taps{top, left, bottom - top, int(divide_up(right - left, LANES)), {}};
         for (int layer = 0; layer < layers_; ++layer)
-            for (int y = top; y < bottom; ++y)
-                for (int x = left; x < right; x += LANES) {
+            for (int x = left; x < right; x += LANES)
+                for (int y = top; y < bottom; ++y) {
                     const float* from = filter + (layer * height_ + y) * width_ + x;
                     taps.values.push_back(load_first(from, std::min(LANES, right - x)));
                 }

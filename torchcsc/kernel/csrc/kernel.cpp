@@ -1,25 +1,44 @@
 // The C interface that abi.py loads. Running out of memory is the only way to fail.
-#include <new>
-
 #include "plan.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
-EXPORT csc::Plan* csc_create(const csc::Shape* shape, const float* weights) {
-    try {
-        return new csc::Plan(*shape, weights);
-    } catch (const std::bad_alloc&) {
-        return nullptr;
-    }
-}
+using namespace csc;
 
-EXPORT bool csc_shrink(csc::Plan* plan, const csc::Step* step) {
+template <class Work>
+static bool succeeds(Work work) {
     try {
-        plan->run(*step);
+        work();
         return true;
     } catch (const std::bad_alloc&) {
         return false;
     }
 }
 
-EXPORT void csc_destroy(csc::Plan* plan) { delete plan; }
+EXPORT Plan* csc_create(const Shape* shape, const float* weights) {
+    Plan* plan = nullptr;
+    succeeds([&] { plan = new Plan(*shape, weights); });
+    return plan;
+}
+
+EXPORT bool csc_read(Plan* plan, int64_t batch, const Maps* codes, const Maps* anchors,
+                     int threads) {
+    return succeeds([&] {
+        plan->reset(batch);
+        plan->read(CODES, *codes, threads);
+        plan->read(ANCHORS, *anchors, threads);
+    });
+}
+
+EXPORT bool csc_advance(Plan* plan, const Step* step, int threads) {
+    return succeeds([&] { plan->advance(*step, threads); });
+}
+
+EXPORT bool csc_write(Plan* plan, const Maps* codes, const Maps* anchors, int threads) {
+    return succeeds([&] {
+        plan->write(CODES, *codes, threads);
+        if (anchors->data != codes->data) plan->write(ANCHORS, *anchors, threads);
+    });
+}
+
+EXPORT void csc_destroy(Plan* plan) { delete plan; }

@@ -4,46 +4,67 @@
 // and tiles are summed in a fixed order, so neither waves, threads nor batch mates change a bit.
 #pragma once
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-
+#include "shrink.h"
 #include "synthesis.h"
+#include "tasks.h"
+#include "transfer.h"
 
 namespace csc {
 
 // Mirrored by `Step` in abi.py.
 struct Step {
-    float *codes, *anchor;
     const float *pull, *gain, *threshold;
     float *synthesis, *change;
-    int64_t batch, codes_stride, anchor_stride;
-    int64_t nonnegative;
-    int64_t fresh;  // nothing is known of what codes and anchor hold
-    int64_t threads;
     double relaxation;
+    int64_t nonnegative;
 };
+
+// Mirrored by `Maps` in abi.py: codes or anchors as a (batch, filters, *grid) tensor.
+struct Maps {
+    float* data;
+    int64_t sample_stride;
+};
+
+enum Kind { CODES, ANCHORS };
 
 struct Scratch {
     HalfTransformed half;
-    Survivors survivors;
-    Prefetcher prefetcher;
+    Buffer buffers[2];  // by Kind
 };
 
 class Plan {
   public:
     Plan(const Shape& shape, const float* weights) : tiling_(shape), filters_(tiling_, weights) {}
 
-    void run(const Step& step) {
-        if (step.fresh) start(step);
-        while (scratch_.size() < size_t(step.threads)) scratch_.emplace_back(new Scratch);
-        std::fill_n(step.synthesis, step.batch * tiling_.channels * tiling_.volume, 0.0f);
-        std::fill_n(step.change, step.batch * tiling_.filters, 0.0f);
+    // Start over with a batch of zeros.
+    void reset(int64_t batch) {
+        batch_ = batch;
+        tiles_ = tiling_.tiles(batch);
+        for (std::vector<Packed>& blocks : blocks_) blocks.assign(tiles_.size() * filters_.groups, {});
+    }
+
+    void read(Kind kind, const Maps& maps, int threads) {
+        each_block(kind, maps, threads, [&](const Region& region, Packed& packed, Scratch& scratch) {
+            pack(region, scratch.buffers[kind], packed);
+        });
+    }
+
+    // `maps` must hold what was last read from it or written to it.
+    void write(Kind kind, const Maps& maps, int threads) {
+        each_block(kind, maps, threads,
+                   [&](const Region& region, Packed& packed, Scratch&) { unpack(packed, region); });
+    }
+
+    void advance(const Step& step, int threads) {
+        use_threads(threads);
+        size_wave();
+        std::fill_n(step.synthesis, batch_ * tiling_.channels * tiling_.volume, 0.0f);
+        std::fill_n(step.change, batch_ * tiling_.filters, 0.0f);
         for (first_ = 0; first_ < int64_t(tiles_.size()); first_ += wave_) {
             count_ = std::min<int64_t>(wave_, tiles_.size() - first_);
             transform_windows(step);
             shrink_tiles(step);
-            invert_dense_tiles(step);
+            invert_dense_tiles();
             gather(step);
         }
     }
@@ -56,8 +77,10 @@ class Plan {
 
     const Tiling tiling_;
     const Filters filters_;
+    int64_t batch_ = 0;
     std::vector<Tile> tiles_;
-    std::vector<Occupancy> occupancy_;  // [tile][group][row]
+    std::vector<Packed> blocks_[2];  // [Kind][tile][group]
+    int threads_ = 1;
     std::vector<std::unique_ptr<Scratch>> scratch_;
 
     // The current wave: tiles first_ to first_ + count_.
@@ -67,38 +90,51 @@ class Plan {
     std::vector<char> dense_;                     // [tile]: whether its sums are in use
     std::vector<float> change_;                   // [tile][filter]
 
-    void start(const Step& step) {
-        tiles_ = tiling_.tiles(step.batch);
-        occupancy_.assign(tiles_.size() * filters_.groups * tiling_.step_y, Occupancy{});
-        const int64_t per_thread = std::max(WINDOWS_PER_THREAD / tiling_.layers, TILES_PER_TASK);
-        wave_ = std::min<int64_t>(per_thread * step.threads, tiles_.size());
-        windows_.reset(new Spectrum[wave_ * tiling_.layers]);
-        sums_.reset(new Spectrum[wave_ * tiling_.layers]);
-        patches_.reset(new Patch[wave_ * tiling_.layers]);
-        dense_.resize(wave_);
-        change_.resize(wave_ * tiling_.filters);
+    void use_threads(int threads) {
+        threads_ = threads;
+        while (int(scratch_.size()) < threads) scratch_.emplace_back(new Scratch);
     }
 
-    // Call work(first, count, scratch) over `total` items, `size` at a time. It must not throw.
+    void size_wave() {
+        const int64_t per_thread = std::max(WINDOWS_PER_THREAD / tiling_.layers, TILES_PER_TASK);
+        const int64_t wave = std::min<int64_t>(per_thread * threads_, tiles_.size());
+        if (wave <= wave_) return;
+        windows_.reset(new Spectrum[wave * tiling_.layers]);
+        sums_.reset(new Spectrum[wave * tiling_.layers]);
+        patches_.reset(new Patch[wave * tiling_.layers]);
+        dense_.resize(wave);
+        change_.resize(wave * tiling_.filters);
+        wave_ = wave;
+    }
+
+    // Call work(first, count, scratch) over `total` items, `size` at a time.
     template <class Work>
-    void in_parallel(const Step& step, int64_t total, int64_t size, Work work) {
-#ifdef _OPENMP
-        if (step.threads > 1 && total > size) {
-#pragma omp parallel for schedule(dynamic) num_threads(step.threads)
-            for (int64_t first = 0; first < total; first += size) {
-                work(first, int(std::min(size, total - first)), *scratch_[omp_get_thread_num()]);
+    void in_parallel(int64_t total, int64_t size, Work work) {
+        run_tasks(divide_up(total, size), threads_, [&](int64_t task, int thread) {
+            work(task * size, int(std::min(size, total - task * size)), *scratch_[thread]);
+        });
+    }
+
+    // Group by group, so that neighbouring tasks touch neighbouring memory.
+    template <class Work>
+    void each_block(Kind kind, const Maps& maps, int threads, Work work) {
+        use_threads(threads);
+        const int64_t tiles = tiles_.size();
+        in_parallel(tiles * filters_.groups, 16, [&](int64_t first, int count, Scratch& scratch) {
+            for (int64_t i = first; i < first + count; ++i) {
+                const int group = int(i / tiles);
+                const Tile& tile = tiles_[i % tiles];
+                float* corner = maps.data + tile.sample * maps.sample_stride +
+                                group * LANES * tiling_.volume + tiling_.offset(tile);
+                work(Region{tiling_, tile, filters_.lanes(group), corner},
+                     blocks_[kind][i % tiles * filters_.groups + group], scratch);
             }
-            return;
-        }
-#endif
-        for (int64_t first = 0; first < total; first += size) {
-            work(first, int(std::min(size, total - first)), *scratch_[0]);
-        }
+        });
     }
 
     void transform_windows(const Step& step) {
         const int layers = tiling_.layers;
-        in_parallel(step, count_ * layers, LANES, [&](int64_t first, int lanes, Scratch& scratch) {
+        in_parallel(count_ * layers, LANES, [&](int64_t first, int lanes, Scratch& scratch) {
             const auto read = [&](int lane, int y, float* row) {
                 const int window = int(first) + lane;
                 const Tile& tile = tiles_[first_ + window / layers];
@@ -112,8 +148,8 @@ class Plan {
     }
 
     void shrink_tiles(const Step& step) {
-        const int64_t size = std::clamp<int64_t>(count_ / (4 * step.threads), 1, TILES_PER_TASK);
-        in_parallel(step, count_, size, [&](int64_t first, int count, Scratch& scratch) {
+        const int64_t size = std::clamp<int64_t>(count_ / (4 * threads_), 1, TILES_PER_TASK);
+        in_parallel(count_, size, [&](int64_t first, int count, Scratch& scratch) {
             std::fill_n(&patches_[first * tiling_.layers], count * tiling_.layers, Patch{});
             std::fill_n(&dense_[first], count, false);
             for (int group = 0; group < filters_.groups; ++group) {
@@ -122,44 +158,33 @@ class Plan {
         });
     }
 
-    Block block_of(const Step& step, int64_t index, int group) {
-        const Tile& tile = tiles_[first_ + index];
-        const int lanes = filters_.lanes(group);
-        const int64_t offset = group * LANES * tiling_.volume + tiling_.offset(tile);
-        const int64_t filter = tile.sample * tiling_.filters + group * LANES;
-        return {tiling_,
-                tile,
-                lanes,
-                step.codes + tile.sample * step.codes_stride + offset,
-                step.anchor + tile.sample * step.anchor_stride + offset,
-                load_first(step.gain + filter, lanes),
-                load_first(step.threshold + filter, lanes),
-                float(step.relaxation),
-                step.nonnegative != 0,
-                &occupancy_[((first_ + index) * filters_.groups + group) * tiling_.step_y]};
-    }
-
     void shrink_tile(const Step& step, int64_t index, int group, Scratch& scratch) {
-        const int layers = tiling_.layers;
-        const int64_t window = index * layers;
-        const Block block = block_of(step, index, group);
-        const Spectra* spectra = filters_.spectra(group);
-        float* change = &change_[index * tiling_.filters + group * LANES];
+        const Tile& tile = tiles_[first_ + index];
+        const int layers = tiling_.layers, lanes = filters_.lanes(group);
+        const int64_t window = index * layers, block = (first_ + index) * filters_.groups + group;
+        const int64_t filter = tile.sample * tiling_.filters + group * LANES;
+        Packed &codes = blocks_[CODES][block], &anchors = blocks_[ANCHORS][block];
+        const Shrinkage shrinkage{load_first(step.gain + filter, lanes),
+                                  load_first(step.threshold + filter, lanes), lanes,
+                                  float(step.relaxation), step.nonnegative != 0};
 
-        scratch.prefetcher.plan(block);
-        correlate_columns(&windows_[window], spectra, layers, scratch.prefetcher, scratch.half);
-        shrink_rows(block, scratch.half, scratch.survivors, change);
+        anchors.prefetch();
+        correlate_columns(&windows_[window], filters_.spectra(group), layers, scratch.half);
+        const Vec change = shrink_rows(tiling_, tile, scratch.half, shrinkage,
+                                       Writer(scratch.buffers[CODES], codes),
+                                       Writer(scratch.buffers[ANCHORS], anchors), anchors);
+        store_first(&change_[index * tiling_.filters + group * LANES], change, lanes);
 
-        if (stamping_is_cheaper(scratch.survivors, filters_.taps(group), layers)) {
-            stamp(scratch.survivors, filters_.taps(group), layers, &patches_[window]);
+        if (stamping_is_cheaper(codes, filters_.taps(group), lanes, layers)) {
+            stamp_all(codes, tile.rows, filters_.taps(group), layers, &patches_[window]);
             return;
         }
         if (!dense_[index]) std::fill_n(&sums_[window], layers, Spectrum{});
         dense_[index] = true;
-        add_spectra(block, spectra, scratch.half, &sums_[window]);
+        add_spectra(codes, filters_.spectra(group), layers, scratch.half, &sums_[window]);
     }
 
-    void invert_dense_tiles(const Step& step) {
+    void invert_dense_tiles() {
         std::vector<const Spectrum*> sums;
         std::vector<Patch*> patches;
         for (int64_t window = 0; window < count_ * tiling_.layers; ++window) {
@@ -167,7 +192,7 @@ class Plan {
             sums.push_back(&sums_[window]);
             patches.push_back(&patches_[window]);
         }
-        in_parallel(step, sums.size(), LANES, [&](int64_t first, int lanes, Scratch& scratch) {
+        in_parallel(sums.size(), LANES, [&](int64_t first, int lanes, Scratch& scratch) {
             add_inverses(&sums[first], &patches[first], lanes, scratch.half);
         });
     }
@@ -177,7 +202,7 @@ class Plan {
         const Tile* tiles = &tiles_[first_];
         const int64_t samples = tiles[count_ - 1].sample - tiles[0].sample + 1;
         const int slices = int(tiling_.kernel_depth);
-        in_parallel(step, samples * tiling_.channels, 1, [&](int64_t task, int, Scratch&) {
+        in_parallel(samples * tiling_.channels, 1, [&](int64_t task, int, Scratch&) {
             const int64_t sample = tiles[0].sample + task / tiling_.channels;
             const int channel = int(task % tiling_.channels);
             for (int64_t i = 0; i < count_; ++i) {

@@ -22,6 +22,8 @@ constexpr int LANES = 8;
 constexpr int LANES = 4;  // SSE, NEON and anything else
 #endif
 
+constexpr uint32_t ALL_LANES = (1u << LANES) - 1;
+
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t Bits __attribute__((vector_size(4 * LANES)));
 using EachLane = std::make_integer_sequence<int, LANES>;
@@ -33,7 +35,6 @@ INLINE Bits lane_numbers(std::integer_sequence<int, lane...>) {
 
 INLINE Vec broadcast(float x) { return x - Vec{}; }
 INLINE Vec magnitude(Vec v) { return (Vec)((Bits)v & INT32_MAX); }
-INLINE Vec keep_first(Vec v, int count) { return lane_numbers(EachLane{}) < count ? v : Vec{}; }
 
 INLINE Vec load(const float* from) {
     Vec v;
@@ -53,7 +54,7 @@ INLINE Vec load_first(const float* from, int count) {
 INLINE void store_first(float* to, Vec v, int count) {
     _mm512_mask_storeu_ps(to, (1u << count) - 1, v);
 }
-INLINE uint64_t exceeding(Vec a, Vec b) { return _mm512_cmp_ps_mask(a, b, _CMP_NLE_UQ); }
+INLINE uint32_t exceeding(Vec a, Vec b) { return _mm512_cmp_ps_mask(a, b, _CMP_NLE_UQ); }
 
 #else
 
@@ -69,7 +70,7 @@ INLINE void store_first(float* to, Vec v, int count) {
     store(padded, v);
     std::memcpy(to, padded, count * sizeof(float));
 }
-INLINE uint64_t exceeding(Vec a, Vec b) {
+INLINE uint32_t exceeding(Vec a, Vec b) {
 #if defined(__AVX2__)
     return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_NLE_UQ));
 #else
@@ -80,13 +81,53 @@ INLINE uint64_t exceeding(Vec a, Vec b) {
 
 #endif
 
-INLINE uint64_t nonzero(Vec v) { return exceeding(magnitude(v), Vec{}); }
+INLINE uint32_t nonzero(Vec v) { return exceeding(magnitude(v), Vec{}); }
 
-INLINE float sum(Vec v) {
-    float total = 0;
-    UNROLL for (int lane = 0; lane < LANES; ++lane) total += v[lane];
-    return total;
+// Lane i of the result is lane from[i] of v.
+INLINE Vec permute(Vec v, Bits from) {
+#if defined(__clang__)
+    Vec result;
+    UNROLL for (int lane = 0; lane < LANES; ++lane) result[lane] = v[from[lane]];
+    return result;
+#else
+    return __builtin_shuffle(v, from);
+#endif
 }
+
+// `compress` moves the chosen lanes to the front. `expand` moves them back, among zeros.
+#if defined(__AVX512F__)
+
+INLINE int count_lanes(uint32_t chosen) { return __builtin_popcount(chosen); }
+INLINE Vec compress(Vec v, uint32_t chosen) { return _mm512_mask_compress_ps(v, chosen, v); }
+INLINE Vec expand(Vec v, uint32_t chosen) { return _mm512_maskz_expand_ps(chosen, v); }
+
+#else
+
+struct LaneTables {
+    Bits compress[1 << LANES] = {}, expand[1 << LANES] = {};
+    uint8_t count[1 << LANES] = {};
+
+    LaneTables() {
+        for (int chosen = 0; chosen < 1 << LANES; ++chosen) {
+            for (int lane = 0; lane < LANES; ++lane) {
+                if (!(chosen >> lane & 1)) continue;
+                compress[chosen][count[chosen]] = lane;
+                expand[chosen][lane] = count[chosen]++;
+            }
+        }
+    }
+};
+
+static const LaneTables TABLES;
+
+INLINE int count_lanes(uint32_t chosen) { return TABLES.count[chosen]; }
+INLINE Vec compress(Vec v, uint32_t chosen) { return permute(v, TABLES.compress[chosen]); }
+INLINE Vec expand(Vec v, uint32_t chosen) {
+    const Bits kept = ((Bits{} + 1) << lane_numbers(EachLane{})) & int32_t(chosen);
+    return kept != 0 ? permute(v, TABLES.expand[chosen]) : Vec{};
+}
+
+#endif
 
 // Alternate blocks of `size` lanes from a and b: their even blocks, or with `odd` their odd ones.
 template <int size, bool odd, int... lane>

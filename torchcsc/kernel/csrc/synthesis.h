@@ -2,7 +2,7 @@
 #pragma once
 
 #include "filters.h"
-#include "shrink.h"
+#include "packed.h"
 
 namespace csc {
 
@@ -13,53 +13,55 @@ struct alignas(Vec) Patch {
 };
 
 // Costs, in vectors of taps stamped.
-constexpr int COST_OF_CODE = 6, COST_OF_TRANSFORM = 14000, COST_OF_LAYER = 3000;
+constexpr int COST_OF_CODE = 6, COST_OF_TRANSFORM = 18000, COST_OF_LAYER = 4000;
 
-inline bool stamping_is_cheaper(const Survivors& survivors, const Taps* taps, int layers) {
-    int64_t cost = 0;
-    for (int i = 0; i < survivors.count; ++i) {
-        const Survivors::Place& place = survivors.places[i];
-        const int64_t each = COST_OF_CODE + taps[place.bit % LANES].values.size();
-        cost += __builtin_popcount(place.nonzero) * each;
-    }
-    return cost < COST_OF_TRANSFORM + int64_t(COST_OF_LAYER) * layers;
+inline bool stamping_is_cheaper(const Packed& codes, const Taps* taps, int lanes, int layers) {
+    size_t size = 0;
+    for (int lane = 0; lane < lanes; ++lane) size += taps[lane].values.size();
+    const size_t cost = codes.count() * (COST_OF_CODE + size / lanes);
+    return cost < size_t(COST_OF_TRANSFORM + COST_OF_LAYER * layers);
 }
 
-inline void stamp(const Survivors& survivors, const Taps* group, int layers, Patch* patches) {
-    for (int i = 0; i < survivors.count; ++i) {
-        const Survivors::Place place = survivors.places[i];
-        const Taps& taps = group[place.bit % LANES];
-        const int rows = taps.rows, vectors = taps.vectors;
-        const int top = place.row + taps.top, left = (place.bit & -LANES) + taps.left;
-        for (uint64_t bits = place.nonzero; bits; bits &= bits - 1) {
-            const int x = lowest_bit(bits);
-            const float code = survivors.values[i][x];
-            const Vec* tap = taps.values.data();
-            for (int layer = 0; layer < layers; ++layer)
-                for (int y = 0; y < rows; ++y)
-                    for (int v = 0; v < vectors; ++v) {
-                        float* to = &patches[layer].at[top + y][left + x + v * LANES];
-                        store(to, load(to) + code * *tap++);
-                    }
+// Add a filter, times its code, at pixel (y, x).
+INLINE void stamp(const Taps& taps, float code, int y, int x, int layers, Patch* patches) {
+    const int rows = taps.rows, vectors = taps.vectors, top = y + taps.top, left = x + taps.left;
+    const Vec* tap = taps.values.data();
+    for (int layer = 0; layer < layers; ++layer) {
+        for (int v = 0; v < vectors; ++v) {
+            float* to = &patches[layer].at[top][left + v * LANES];
+            for (int row = 0; row < rows; ++row, to += Patch::PITCH) {
+                store(to, load(to) + code * *tap++);
+            }
         }
     }
+}
+
+inline void stamp_all(const Packed& codes, int rows, const Taps* taps, int layers, Patch* patches) {
+    const uint16_t* lanes = codes.lanes.data();
+    const float* value = codes.values.data();
+    for (int y = 0; y < rows; ++y)
+        for (uint64_t pixels = codes.pixels[y]; pixels; pixels &= pixels - 1)
+            for (uint32_t filters = *lanes++; filters; filters &= filters - 1)
+                stamp(taps[lowest_bit(filters)], *value++, y, lowest_bit(pixels), layers, patches);
 }
 
 // Add the spectrum of a block's synthesis to `sums`, one per layer.
-inline void add_spectra(const Block& block, const Spectra* filters, HalfTransformed& half,
-                        Spectrum* sums) {
-    const auto read = [&](int lane, int y, float* row) {
-        const float* codes = block.codes + block.offset(y, lane);
-        const int columns = block.tiling.columns(block.tile, y);
-        for (int x = 0; x < columns; x += LANES) {
-            store(row + x, load_first(codes + x, std::min(LANES, columns - x)));
+inline void add_spectra(const Packed& packed, const Spectra* filters, int layers,
+                        HalfTransformed& half, Spectrum* sums) {
+    Reader reader(packed);
+    for (int first = 0; first < TILE; first += 2) {
+        if (!(packed.pixels[first] | packed.pixels[first + 1])) {
+            std::memset(half.at[first], 0, 2 * sizeof half.at[first]);
+            continue;
         }
-    };
-    forward_rows(read, block.lanes, block.tile.rows, half);
+        RowPair pair = {};
+        for (int i = 0; i < 2; ++i) reader.read_row(packed.pixels[first + i], pair.row[i]);
+        forward_rows(pair, first, half);
+    }
     for (int column = 0; column < COLUMNS; ++column) {
         Complex codes[TILE];
         forward_column(half, column, codes);
-        for (int layer = 0; layer < block.tiling.layers; ++layer) {
+        for (int layer = 0; layer < layers; ++layer) {
             for (int k = 0; k < TILE; k += LANES) {
                 const int bin = column * TILE + k;
                 Vec re[LANES], im[LANES];

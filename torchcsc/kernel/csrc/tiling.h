@@ -44,7 +44,7 @@ struct Tiling : Shape {
         : Shape(shape),
           layers(int(channels * kernel_depth)),
           step_y(int(TILE + 1 - kernel_height)),
-          step_x(int(TILE + 1 - kernel_width) / LANES * LANES),
+          step_x(int(folded && kernel_height > 1 ? kernel_width : TILE + 1 - kernel_width)),
           volume(depth * height * width),
           pitch(folded ? step_x : width) {}
 
