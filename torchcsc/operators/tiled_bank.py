@@ -1,5 +1,7 @@
 """The compiled CPU back end: float32, no gradients."""
 
+import math
+from functools import cached_property
 from itertools import groupby
 
 import torch
@@ -7,7 +9,8 @@ from torch import Tensor
 
 from torchcsc import kernel
 from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk
-from torchcsc.operators.fourier_bank import FourierBank
+from torchcsc.operators.fourier import invert, transform
+from torchcsc.operators.fourier_bank import FourierBank, synthesise
 from torchcsc.operators.scales import Scales
 
 
@@ -16,23 +19,26 @@ def fits_tile(scale: Tensor, like: Tensor) -> bool:
 
 
 class TiledBank(Bank):
-    """Sends the filters that fit in a tile to the kernel, and wider ones to ``torch.fft``."""
+    """Sends the filters that fit in a tile to the kernel, and wider ones to ``torch.fft``.
+
+    From the second step on, both keep their maps in a form of their own, and ``join`` brings the
+    tensors up to date.
+    """
 
     name = "kernel"
     in_place = True
 
     def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
         self.measure = measure
-        self.parts: list[tuple[slice, kernel.TiledFilters | FourierBank]] = []
+        # A sample that stops ahead of its batch is copied out of the tensors as they stand.
+        self.may_defer, self.defer = not measure or len(like) == 1, False
+        self.parts: list[tuple[slice, _Narrow | _Wide]] = []
         first = 0
         for fits, group in groupby(scales, lambda scale: fits_tile(scale, like)):
-            run = tuple(scale.detach().contiguous() for scale in group)
+            run = tuple(scale.detach() for scale in group)
             span = slice(first, first + sum(len(scale) for scale in run))
             first = span.stop
-            if fits:
-                self.parts.append((span, kernel.TiledFilters(run, like.shape[2:])))
-            else:
-                self.parts.append((span, FourierBank(run, like, in_place=True, measure=measure)))
+            self.parts.append((span, _Narrow(run, like) if fits else _Wide(run, like, measure)))
 
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         syntheses, movements = [], []
@@ -40,21 +46,79 @@ class TiledBank(Bank):
             maps = codes[0][:, span]
             held = maps if anchor[0] is codes[0] else anchor[0][:, span]
             gain, threshold = shrinkage.gain[:, span], shrinkage.threshold[:, span]
-            if isinstance(part, FourierBank):
-                constants = shrinkage._replace(gain=gain, threshold=threshold)
-                _, _, synthesis, movement = part.shrink((maps,), (held,), pull, constants)
-            else:
-                synthesis, movement = part.shrink(
-                    maps,
-                    held,
-                    pull.contiguous(),
-                    gain.flatten(1).expand(len(pull), -1).contiguous(),
-                    threshold.flatten(1).expand(len(pull), -1).contiguous(),
-                    shrinkage.relaxation,
-                    shrinkage.nonnegative,
-                )
+            constants = shrinkage._replace(gain=gain, threshold=threshold)
+            synthesis, movement = part.shrink(maps, held, pull, constants)
             syntheses.append(synthesis)
             if movement is not None:
                 movements.append(movement)
+        if not self.defer:
+            self.join(codes)
+        self.defer = self.may_defer
+        for synthesis in syntheses[1:]:
+            syntheses[0] += synthesis
         moved = torch.cat(movements, dim=1) if self.measure else None
-        return Shrunk(codes, anchor, sum(syntheses[1:], syntheses[0]), moved)
+        return Shrunk(codes, anchor, syntheses[0], moved)
+
+    def join(self, codes: Codes) -> Tensor:
+        for _, part in self.parts:
+            part.flush()
+        return codes[0]
+
+
+class _Narrow:
+    """Filters that the kernel takes."""
+
+    def __init__(self, scales: Scales, like: Tensor) -> None:
+        self.filters = kernel.TiledFilters(scales, like.shape[2:])
+        self.flush = self.filters.flush
+
+    def shrink(
+        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage
+    ) -> tuple[Tensor, Tensor | None]:
+        gain, threshold = (x.flatten(1).expand(len(pull), -1) for x in shrinkage[:2])
+        relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
+        return self.filters.shrink(
+            codes, anchor, pull, gain, threshold, relaxation, nonnegative, defer=True
+        )
+
+
+class _Wide:
+    """The others. They are usually smooth and unpenalised, and then their maps stay spectra."""
+
+    def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
+        self.bank = FourierBank(scales, like, in_place=True, measure=measure)
+        self.grid = like.shape[2:]
+        self.tensors: tuple[Tensor, ...] = ()  # the codes and the anchor, while they lag behind
+        self.spectra: tuple[Tensor, ...] = ()  # of what they should hold
+
+    def shrink(
+        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage
+    ) -> tuple[Tensor, Tensor | None]:
+        if shrinkage.nonnegative or shrinkage.threshold.any() or len(self.bank.spectra) > 1:
+            self.flush()
+            return self.bank.shrink((codes,), (anchor,), pull, shrinkage)[2:]
+        filters = self.bank.spectra[0]
+        old = self.spectra[1] if self.spectra else transform(anchor, len(self.grid))
+        pull = transform(pull, len(self.grid))
+        step = synthesise(self.adjoint, pull)
+        torch.view_as_real(step).mul_(shrinkage.gain.unsqueeze(-1))
+        new = old + step
+        self.tensors = (codes, anchor)
+        self.spectra = (new, old.add_(step, alpha=shrinkage.relaxation))
+        movement = self._energy(step) if self.bank.measure else None
+        return invert(synthesise(filters, new), self.grid), movement
+
+    def flush(self) -> None:
+        for tensor, spectrum in zip(self.tensors, self.spectra, strict=True):
+            tensor.copy_(invert(spectrum, self.grid))
+        self.tensors = self.spectra = ()
+
+    @cached_property
+    def adjoint(self) -> Tensor:
+        return self.bank.spectra[0].transpose(0, 1).conj().resolve_conj()
+
+    def _energy(self, spectra: Tensor) -> Tensor:
+        """Of each map, by Parseval; all but the first and a Nyquist column stand for two."""
+        twice = spectra[..., 1 : (self.grid[-1] + 1) // 2]
+        whole, again = (torch.view_as_real(x).square().flatten(2).sum(2) for x in (spectra, twice))
+        return (whole + again) / math.prod(self.grid)
