@@ -1,9 +1,36 @@
 """Convolutional sparse coding with correct boundaries, as a differentiable PyTorch layer."""
 
+from torchcsc.arrays import restore
+from torchcsc.deblur import Deblur
 from torchcsc.dictionary import Dictionary
+from torchcsc.files import read_image, read_psf, write_image
 from torchcsc.layer import MaskedCSC
+from torchcsc.noise import estimate_noise
 from torchcsc.operators.shrinkage import soft_threshold
+from torchcsc.psf import disk_psf, gaussian_psf, motion_psf
 from torchcsc.solution import Solution
 from torchcsc.solvers.implicit import ConvergenceWarning
+from torchcsc.storage import load_dictionary, load_model, save_dictionary, save_model
+from torchcsc.unrolled import UnrolledCSC
 
-__all__ = ["ConvergenceWarning", "Dictionary", "MaskedCSC", "Solution", "soft_threshold"]
+__all__ = [
+    "ConvergenceWarning",
+    "Deblur",
+    "Dictionary",
+    "MaskedCSC",
+    "Solution",
+    "UnrolledCSC",
+    "disk_psf",
+    "estimate_noise",
+    "gaussian_psf",
+    "load_dictionary",
+    "load_model",
+    "motion_psf",
+    "read_image",
+    "read_psf",
+    "restore",
+    "save_dictionary",
+    "save_model",
+    "soft_threshold",
+    "write_image",
+]

@@ -14,6 +14,8 @@ from torchcsc.runtime import has_values, working_dtype
 
 def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     """A real tensor from a tensor, an array or numbers, with the dtype and device of ``like``."""
+    if like is not None and isinstance(value, int | float):
+        return like.new_full((), value)
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
@@ -137,3 +139,19 @@ def point_spread(psf: Tensor, ndim: int) -> Tensor:
 def one_or_each(name: str, count: int, batch: int) -> None:
     if count not in (1, batch):
         raise ValueError(f"{name} is given for {count} samples; expected 1, or the batch's {batch}")
+
+
+def scalar(name: str, given: Any, like: Tensor, positive: bool) -> Tensor:
+    value = as_tensor(name, given, like)
+    if value.numel() != 1:
+        raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}")
+    nonnegative(name, value, strictly=positive)
+    return value.reshape(()) if value.ndim else value
+
+
+def noise_levels(noise: Any, signal: Tensor) -> Tensor:
+    """One positive standard deviation for each sample."""
+    level = as_tensor("noise", noise, signal).reshape(-1)
+    nonnegative("noise", level)
+    one_or_each("noise", len(level), len(signal))
+    return level.expand(len(signal)).clamp_min(1e-6)

@@ -208,19 +208,17 @@ class MaskedCSC(StorableModule):
         return ", ".join(fields + [f"{name}={getattr(self, name)!r}" for name in names])
 
     def _set_weight(self, name: str, given: Any) -> None:
-        value = checks.as_tensor(name, given, self.dictionary)
-        checks.nonnegative(name, value, strictly=name == "rho")
-        count = len(self.dictionary)
-        if name != "alpha" and value.numel() != 1:
-            raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}")
-        per_filter = value.ndim == 1 and len(value) not in (1, count)
-        if name == "alpha" and (per_filter or value.ndim > self.dictionary.ndim):
-            raise ValueError(
-                f"alpha must have shape ({count},) or broadcast to the codes, "
-                f"got {tuple(value.shape)}"
-            )
-        if name != "alpha" and value.ndim:
-            value = value.reshape(())
+        if name == "alpha":
+            value, count = checks.as_tensor(name, given, self.dictionary), len(self.dictionary)
+            checks.nonnegative(name, value)
+            miscounted = value.ndim == 1 and len(value) not in (1, count)
+            if miscounted or value.ndim > self.dictionary.ndim:
+                raise ValueError(
+                    f"alpha must have shape ({count},) or broadcast to the codes, "
+                    f"got {tuple(value.shape)}"
+                )
+        else:
+            value = checks.scalar(name, given, self.dictionary, positive=name == "rho")
         learned = name in self.learn
         if hasattr(self, f"{name}_base"):
             delattr(self, f"{name}_base")

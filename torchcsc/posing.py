@@ -59,7 +59,7 @@ def pose(
         window = padded_window(size, 0)
     else:
         reach = (1,) * ndim if psf is None else psf.shape[2:]
-        window = fast_window(size, dictionary.shape[2:], reach)
+        window = fast_window(size, dictionary.shape[2:], reach, seam=0 if init == "predict" else 16)
 
     weight = torch.ones_like(signal) if mask is None else mask.square().expand_as(signal)
     problem = Problem(

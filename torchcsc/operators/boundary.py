@@ -44,11 +44,15 @@ def padded_window(size: Sequence[int], padding: int) -> Window:
     return Window(tuple(size), (padding,) * len(size), tuple(n + 2 * padding for n in size))
 
 
-def fast_window(size: Sequence[int], kernel: Sequence[int], psf: Sequence[int]) -> Window:
-    """An FFT-friendly grid on which no blurred filter touches two opposite edges of the signal."""
-    # The last term keeps the seam, where the two mirror images meet, away from the signal.
+def fast_window(
+    size: Sequence[int], kernel: Sequence[int], psf: Sequence[int], seam: int
+) -> Window:
+    """An FFT-friendly grid on which no blurred filter touches two opposite edges of the signal.
+
+    Up to ``seam`` more samples keep the place where the two mirror images meet farther away.
+    """
     grid = tuple(
-        fast_size(n + (k - 1) + (p - 1) + min(k - 1, 16))
+        fast_size(n + (k - 1) + (p - 1) + min(k - 1, seam))
         for n, k, p in zip(size, kernel, psf, strict=True)
     )
     return Window(tuple(size), tuple((g - n) // 2 for g, n in zip(grid, size, strict=True)), grid)

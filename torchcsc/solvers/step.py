@@ -25,7 +25,7 @@ class Step:
             relaxation=relaxation,
             nonnegative=problem.nonnegative,
         )
-        system = gram(problem.scales, self.method.gain, tuple(signal.shape[2:]))
+        system = self.gram = gram(problem.scales, self.method.gain, tuple(signal.shape[2:]))
         self.adjoint_blur = None
         if problem.blur is not None:
             self.adjoint_blur = problem.blur.conj().resolve_conj()

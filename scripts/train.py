@@ -1,0 +1,84 @@
+"""Learn a dictionary, or train a restoration model, from a folder of photographs.
+
+python scripts/train.py dictionary photos/ -o dictionary.safetensors
+python scripts/train.py unrolled photos/ -o runs/first
+torchrun --nproc-per-node 2 scripts/train.py unrolled photos/ -o runs/second
+"""
+
+import argparse
+import inspect
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torchcsc import save_dictionary
+from torchcsc.atomic import check_writable
+from torchcsc.learning import Recipe, learn_dictionary, train_model
+
+
+def scales(text: str) -> dict[int, int]:
+    """Parse ``8:16,12:32``."""
+    return {int(width): int(count) for width, count in (p.split(":") for p in text.split(","))}
+
+
+def add_options(parser: argparse.ArgumentParser, source: Callable[..., Any]) -> None:
+    """One flag for each keyword argument of ``source``, described by its docstring."""
+    for name, parameter in inspect.signature(source).parameters.items():
+        if parameter.kind is not parameter.KEYWORD_ONLY or name in ("device", "progress"):
+            continue
+        described = re.search(rf"^ +{name}: (.*)", source.__doc__ or "", re.MULTILINE)
+        text = described[1].replace("``", "") if described else ""
+        flag, default = "--" + name.replace("_", "-"), parameter.default
+        if isinstance(default, bool):
+            parser.add_argument(flag, action="store_true", help=text)
+        else:
+            parser.add_argument(
+                flag, type=type(default), default=default, help=f"{text} [{default}]"
+            )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    dictionary = commands.add_parser("dictionary", help="learn a multiscale dictionary")
+    unrolled = commands.add_parser("unrolled", help="train a model for Deblur")
+    for command, output in ((dictionary, "a .safetensors file"), (unrolled, "a folder")):
+        command.add_argument("images", type=Path, help="a folder of photographs")
+        command.add_argument("-o", "--output", type=Path, required=True, help=output)
+        command.add_argument("--device", default="cpu")
+    dictionary.add_argument(
+        "--scales", type=scales, default="8:16,12:32,16:48", help="WIDTH:COUNT,…"
+    )
+    dictionary.add_argument("--force", action="store_true", help="replace an existing output")
+    add_options(dictionary, learn_dictionary)
+    unrolled.add_argument("--resume", action="store_true", help="go on from the checkpoint")
+    add_options(unrolled, Recipe)
+    return parser
+
+
+def main() -> None:
+    options = vars(build_parser().parse_args())
+    command, images, output, device = (
+        options.pop(k) for k in ("command", "images", "output", "device")
+    )
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        if command == "dictionary":
+            check_writable(output, overwrite=options.pop("force"))
+            save_dictionary(learn_dictionary(images, device=device, **options), output)
+        else:
+            resume = options.pop("resume")
+            train_model(images, output, Recipe(**options), resume=resume, device=device)
+    except (OSError, ValueError, ImportError, MemoryError, FloatingPointError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""Training pairs: random blur, noise and holes, with the borders really unknown."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchcsc.learning.images import random_crop, read_grey
+from torchcsc.operators.fourier import convolve, spectrum
+from torchcsc.operators.scales import centred
+from torchcsc.psf import disk_psf, gaussian_psf, motion_psf
+from torchcsc.restoration import CONTRAST, TRAINED_NOISE, TRAINED_PSF
+
+PSF_SIZES = (1, 1, 7, 11, 11, 11, 15, 19, 21, TRAINED_PSF)  # 1 is no blur
+
+
+class Batch(NamedTuple):
+    """In the units that trained models expect; ``scale`` converts errors back to the image's."""
+
+    sharp: Tensor
+    observed: Tensor
+    mask: Tensor
+    psf: Tensor
+    noise: Tensor
+    scale: Tensor
+
+
+def training_batch(paths: Sequence[Path], crop: int, key: Sequence[int], samples: range) -> Batch:
+    """Each sample depends on ``key`` and its own number alone, not on who else draws what."""
+    size = int(np.random.default_rng([*key, 0]).choice([k for k in PSF_SIZES if 2 * k <= crop]))
+    pairs = []
+    for number in samples:
+        random = np.random.default_rng([*key, number + 1])
+        image = read_grey(paths[random.integers(len(paths))])
+        low, high = map(math.log, TRAINED_NOISE)
+        # Most weight goes to where restoration matters: without blur, that is strong noise.
+        noise = math.exp(random.triangular(low, math.log(0.015), high))
+        if size == 1:
+            noise = random.uniform(*TRAINED_NOISE) if random.random() < 0.5 else noise
+            noise = TRAINED_NOISE[1] if random.random() < 0.3 else noise
+        holes = random.random() < (0.25 if size == 1 else 0.1)
+        pairs.append(degrade(image, crop, random_psf(size, random), noise, holes, random))
+    return Batch(*(torch.stack(field) for field in zip(*pairs, strict=True)))
+
+
+def validation_batches(paths: Sequence[Path], crop: int) -> list[Batch]:
+    """Four fixed cases for each image: Gaussian blur, shake at two noise levels, noise alone."""
+    batches = []
+    for number, path in enumerate(paths):
+        random = np.random.default_rng(number)
+        image = read_grey(path)
+        size = min(2 * crop, *image.shape[1:])
+        shake = simulated_shake(min(19, size // 4 * 2 + 1), random)
+        cases = [(gaussian_psf(1.5), 0.01), (shake, 0.01), (shake, 0.03), (torch.ones(1, 1), 0.1)]
+        for psf, noise in cases:
+            batches.append(
+                Batch(*(x[None] for x in degrade(image, size, psf, noise, False, random)))
+            )
+    return batches
+
+
+def degrade(
+    image: Tensor, crop: int, psf: Tensor, noise: float, holes: bool, random: np.random.Generator
+) -> Batch:
+    """One unbatched pair. Only the valid part of the convolution is kept."""
+    scale = (image.var() + noise**2).sqrt() / CONTRAST
+    sharp = (random_crop(image, crop, random) - image.mean()) / scale
+    valid = centred([crop + 1 - k for k in psf.shape], (crop, crop))
+    blurred = valid.crop(convolve(sharp[None], spectrum(psf, (crop, crop)))[0])
+    grain = torch.from_numpy(random.standard_normal(blurred.shape, dtype=np.float32))
+    mask = random_holes(blurred.shape[1], random) if holes else torch.ones_like(blurred)
+    return Batch(
+        valid.crop(sharp), blurred + noise / scale * grain, mask, psf, noise / scale, scale
+    )
+
+
+def random_holes(size: int, random: np.random.Generator) -> Tensor:
+    """Scattered pixels or small blocks."""
+    block = int(random.choice([1, 1, 2, 4]))
+    kept = random.random((1, size, size)) > random.uniform(0.02, 0.7 / block)
+    return torch.from_numpy(kept.repeat(block, 1).repeat(block, 2)[:, :size, :size]).float()
+
+
+def random_psf(size: int, random: np.random.Generator) -> Tensor:
+    if size == 1:
+        return torch.ones(1, 1)
+    kind = random.choice(4, p=[0.55, 0.15, 0.1, 0.2] if size <= 11 else [0.1, 0.08, 0.12, 0.7])
+    if kind == 0:
+        psf = gaussian_psf(random.uniform(0.06 if size <= 7 else 0.1, 0.2) * size, size)
+    elif kind == 1:
+        psf = disk_psf(random.uniform(0.15, 0.4) * size)
+    elif kind == 2:
+        psf = motion_psf(random.uniform(0.4, 1) * (size - 2), random.uniform(0, 180))
+    else:
+        psf = simulated_shake(size, random)
+    return centred(psf.shape, (size, size)).pad(psf)
+
+
+def simulated_shake(size: int, random: np.random.Generator) -> Tensor:
+    """The trace of a point whose velocity takes a random walk, seen through a slightly soft lens."""
+    velocity = random.normal(size=(256, 2)).cumsum(0) * random.uniform(0.03, 0.3)
+    velocity += random.normal(size=2)
+    velocity -= velocity.mean(0) * random.random()
+    path = velocity.cumsum(0)
+    path -= path.mean(0)
+    path *= max(size // 2 - 1, 0.5) * random.uniform(0.6, 1) / np.abs(path).max()
+    distance = np.abs(path[:, :, None] - (np.arange(size) - size // 2))
+    rows, columns = np.maximum(1 - distance, 0).transpose(1, 0, 2)
+    trace = torch.from_numpy(rows.T @ columns).float()
+    lens = gaussian_psf(random.uniform(0.15, 0.6), 3)
+    psf = functional.conv2d(trace[None], lens[None, None], padding=1)[0]
+    return psf / psf.sum()

@@ -1,0 +1,116 @@
+"""Masked convolutional dictionary learning, from minibatches."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import trange
+
+from torchcsc import checks
+from torchcsc.dictionary import Dictionary, gaussian_filter
+from torchcsc.layer import MaskedCSC
+from torchcsc.learning.images import random_crop, read_grey, usable_images
+from torchcsc.operators.fourier import invert, spectrum, transform
+from torchcsc.operators.fourier_bank import synthesise
+from torchcsc.operators.scales import stack_scales, unit_norm
+from torchcsc.solution import Solution
+from torchcsc.tensor_file import PathLike
+
+PAPER_SCALES = {8: 16, 12: 32, 16: 48}
+REVIEW_EVERY = 25  # steps between searches for dead filters
+DEAD_SHARE = 0.01  # of the mean filter's use
+
+
+def learn_dictionary(
+    images: PathLike,
+    scales: Mapping[int, int] = PAPER_SCALES,
+    *,
+    lam: float = 0.1,
+    steps: int = 400,
+    batch_size: int = 4,
+    crop: int = 112,
+    iterations: int = 30,
+    learning_rate: float = 0.01,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+    progress: bool = True,
+) -> Dictionary:
+    """Learn grey, zero-mean, unit-norm filters beside a fixed, unpenalised 64×64 Gaussian.
+
+    Each step codes a few random crops, with their surroundings masked, and takes a projected
+    gradient step on the filters. Only that minibatch is in memory.
+
+    Args:
+        images: A folder of photographs.
+        scales: How many filters to learn of each width, as ``{width: count}``.
+        lam: The weight of sparsity, for images in [0, 1].
+        steps: Minibatches.
+        batch_size: Crops in each.
+        crop: Their width.
+        iterations: ADMM iterations for each minibatch.
+        learning_rate: Of Adam; it falls linearly to zero.
+        seed: Of the initial filters and of the crops.
+        device: Where to learn.
+        progress: Show a progress bar on a terminal.
+    """
+    for name, value in (("steps", steps), ("batch_size", batch_size), ("scales", len(scales))):
+        checks.integer(name, value, 1)
+    checks.between("learning_rate", learning_rate, 0)
+    paths = usable_images(images, checks.integer("crop", crop, max(scales)))
+    random = np.random.default_rng(seed)
+    smooth = gaussian_filter(64, 5.0).to(device)
+    filters = []
+    for size, count in scales.items():
+        shape = (checks.integer("count", count, 1), 1, *[checks.integer("width", size, 2)] * 2)
+        drawn = torch.from_numpy(random.standard_normal(shape, dtype=np.float32))
+        filters.append(_normalised(drawn).to(device).requires_grad_())
+    alpha = smooth.new_tensor([0.0] + [1.0] * sum(scales.values()))
+    optimiser = torch.optim.Adam(filters, betas=(0.8, 0.99))
+    use = torch.zeros_like(alpha[1:])
+
+    for step in trange(steps, disable=None if progress else True):
+        chosen = random.integers(len(paths), size=batch_size)
+        crops = torch.stack([random_crop(read_grey(paths[i]), crop, random) for i in chosen])
+        crops = crops.to(device)
+        with torch.no_grad():
+            solution = MaskedCSC([smooth, *filters], lam, alpha, iterations=iterations).solve(crops)
+            residual = crops - solution.reconstruct()
+            use += solution.codes[:, 1:].abs().sum((0, 2, 3))
+        optimiser.zero_grad()
+        (-(residual * _learned_part(filters, solution)).sum()).backward()
+        optimiser.param_groups[0]["lr"] = learning_rate * (1 - step / steps)
+        optimiser.step()
+        with torch.no_grad():
+            if (step + 1) % REVIEW_EVERY == 0 and step < 0.8 * steps:
+                replace_dead(filters, use, residual, random)
+                use.zero_()
+            for scale in filters:
+                scale.copy_(_normalised(scale))
+    return Dictionary((smooth.cpu(), *(scale.detach().cpu() for scale in filters)), alpha.cpu())
+
+
+@torch.no_grad()
+def replace_dead(
+    filters: list[Tensor], use: Tensor, residual: Tensor, random: np.random.Generator
+) -> None:
+    """Overwrite each filter that is hardly used with a patch that the others explain badly."""
+    dead = (use <= DEAD_SHARE * use.mean()).split([len(scale) for scale in filters])
+    for scale, flags in zip(filters, dead, strict=True):
+        for index in flags.nonzero().flatten().tolist():
+            drawn = random.integers(len(residual), size=32)
+            patches = [random_crop(residual[i], scale.shape[-1], random) for i in drawn]
+            worst = max(patches, key=lambda patch: float(patch.var()))
+            if worst.var() > 0:
+                scale[index] = _normalised(worst[None])[0]
+
+
+def _learned_part(filters: list[Tensor], solution: Solution) -> Tensor:
+    """The learned filters' share of the reconstruction, differentiable in them."""
+    grid = solution.codes.shape[2:]
+    codes = transform(solution.codes[:, 1:], 2)
+    return solution.crop(invert(synthesise(spectrum(stack_scales(filters), grid), codes), grid))
+
+
+def _normalised(filters: Tensor) -> Tensor:
+    return unit_norm(filters - filters.mean((2, 3), keepdim=True))

@@ -1,0 +1,81 @@
+"""What one stage of the unrolled network learns."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchcsc.conditions import CONDITIONS, noise_laws
+from torchcsc.parameters import positive
+from torchcsc.solvers.problem import Penalties
+
+
+class Schedule(nn.Module):
+    """Factors on λ and ρ per filter, as power laws in the conditions. They start at 1."""
+
+    def __init__(self, filters: int) -> None:
+        super().__init__()
+        # Columns: each filter's threshold, each filter's gain, all gains, the data split's ρ.
+        self.weight = nn.Parameter(torch.zeros(CONDITIONS, 2 * filters + 2))
+        self.bias = nn.Parameter(torch.zeros(2 * filters + 2))
+
+    def forward(self, given: Tensor, sparsity: Tensor, rho: Tensor) -> tuple[Tensor, Penalties]:
+        """λα as ``(batch, filters)``, and the penalties."""
+        filters = len(self.bias) // 2 - 1
+        logs = 2 * torch.addmm(self.bias.to(given.dtype), given, self.weight.to(given.dtype))
+        threshold, gain, common, fit = logs.split([filters, filters, 1, 1], dim=1)
+        threshold_law, gain_law = noise_laws(given)
+        penalties = Penalties(rho * positive(fit[:, 0]), positive(-gain - common - gain_law))
+        return sparsity / rho * positive(threshold + threshold_law) * penalties.codes, penalties
+
+    @torch.no_grad()
+    def preset(self, threshold: Tensor, gain: Tensor) -> None:
+        """Start from these factors on each filter's λ/ρ and 1/ρ."""
+        self.bias[:-2] = torch.cat([threshold, gain]).log() / 2
+
+
+class Reweighter(nn.Module):
+    """Predicts a factor on each filter's threshold, per 2×2 cell, from local activity.
+
+    It sees magnitudes only and can only change thresholds, so the image remains a sum of filters.
+    """
+
+    def __init__(self, filters: int, width: int) -> None:
+        super().__init__()
+        self.gather = nn.Conv2d(filters, width, 3, padding=1)
+        self.condition = nn.Linear(CONDITIONS, width, bias=False)
+        self.spread = nn.Conv2d(width, width, 3, padding=1)
+        self.decide = nn.Conv2d(width, filters, 1)
+        for parameter in (*self.condition.parameters(), *self.decide.parameters()):
+            nn.init.zeros_(parameter)
+
+    def forward(
+        self, activity: Tensor, given: Tensor, context: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The factors, laid out like ``activity``, and the context for the next stage."""
+        shift = functional.linear(given, self.condition.weight.to(given.dtype))
+        hidden = _convolve(self.gather, activity) + shift.to(activity.dtype)[:, :, None, None]
+        context = _convolve(self.spread, (hidden if context is None else hidden + context).relu())
+        return (2 * _convolve(self.decide, context.relu())).clamp(max=8).exp(), context
+
+
+def _convolve(layer: nn.Conv2d, x: Tensor) -> Tensor:
+    """In the dtype of ``x``, whatever that of the weights."""
+    bias = None if layer.bias is None else layer.bias.to(x.dtype)
+    return functional.conv2d(x, layer.weight.to(x.dtype), bias, padding=layer.padding)
+
+
+class Reweighting:
+    """One pass through the reweighters, which hand their context on from stage to stage."""
+
+    def __init__(self, given: Tensor, penalised: Tensor) -> None:
+        self.given = given
+        self.context: Tensor | None = None
+        # Activity is the mean magnitude in a cell, in units of a typical threshold. Unpenalised
+        # filters carry the brightness, which should not matter.
+        self.unit = (penalised / (4 * 0.03 * noise_laws(given)[0].exp()))[:, None, None]
+
+    def __call__(self, reweighter: Reweighter, target: Tensor, threshold: Tensor) -> Tensor:
+        """Both tensors are laid out as ``PolyphaseBank`` holds codes."""
+        activity = (1 + target.abs().sum(3) * self.unit.to(target.dtype)).log().permute(0, 3, 1, 2)
+        factors, self.context = reweighter(activity, self.given, self.context)
+        return threshold * factors.permute(0, 2, 3, 1).unsqueeze(3)

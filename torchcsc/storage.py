@@ -1,0 +1,101 @@
+"""Saving and loading dictionaries and trained models, and finding the shipped ones."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+from torchcsc import tensor_file
+from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales
+from torchcsc.operators.scales import split_scales
+from torchcsc.tensor_file import Contents, PathLike
+from torchcsc.tuned import TunedCSC
+from torchcsc.unrolled import UnrolledCSC
+
+Model = UnrolledCSC | TunedCSC
+SHIPPED_DICTIONARIES = ("paper",)
+SHIPPED_MODELS = ("admm", "unrolled", "unrolled-plain")
+_ARGUMENTS = {
+    "unrolled": ("stages", "init", "padding", "dictionary_mode", "reweighting", "restart"),
+    "admm": ("iterations", "relaxation"),
+}
+
+
+def load_dictionary(source: PathLike = "paper") -> Dictionary:
+    """Read a dictionary file. The default is shipped: a smooth filter and 96 learned ones.
+
+    Example:
+        >>> load_dictionary()
+        Dictionary((1, 1, 64, 64), (16, 1, 8, 8), (32, 1, 12, 12), (48, 1, 16, 16))
+    """
+    path = _locate("source", source, SHIPPED_DICTIONARIES)
+    _, settings, tensors = tensor_file.read(path, ("dictionary",))
+    with _complete(path):
+        filters = tuple(tensors[f"filters.{index}"] for index in range(settings["scales"]))
+        return Dictionary(filters, tensors["alpha"])
+
+
+def save_dictionary(dictionary: DictionaryLike, path: PathLike) -> None:
+    """Write a dictionary atomically, replacing any file at ``path``."""
+    scales = as_scales(dictionary)
+    given = isinstance(dictionary, Dictionary)
+    alpha = dictionary.alpha if given else torch.ones(sum(len(scale) for scale in scales))
+    tensors = {f"filters.{index}": scale for index, scale in enumerate(scales)}
+    contents = Contents("dictionary", {"scales": len(scales)}, tensors | {"alpha": alpha})
+    tensor_file.write(path, contents)
+
+
+def load_model(source: PathLike = "unrolled") -> Model:
+    """Read a trained model: a file, or ``"unrolled"``, ``"unrolled-plain"`` or ``"admm"``."""
+    path = _locate("model", source, SHIPPED_MODELS)
+    kind, settings, tensors = tensor_file.read(path, tuple(_ARGUMENTS))
+    # Building a model draws initial weights, which must not disturb the caller's random numbers.
+    with _complete(path), torch.random.fork_rng(devices=[]):
+        layout = tuple((count, tuple(kernel)) for count, kernel in settings["layout"])
+        build = UnrolledCSC if kind == "unrolled" else TunedCSC
+        arguments = {name: settings[name] for name in _ARGUMENTS[kind]}
+        model = build(split_scales(tensors["dictionary"], layout), **arguments)
+        model.load_state_dict(tensors)
+    return model
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write an ``UnrolledCSC``, or any model from ``load_model``, atomically."""
+    if not isinstance(model, UnrolledCSC | TunedCSC):
+        raise TypeError(
+            f"model must be an UnrolledCSC or come from load_model, got {type(model).__name__}; "
+            "store other layers by their state_dict"
+        )
+    if callable(model.init):
+        raise ValueError("model has a function as init, which a file cannot hold; use a named one")
+    kind = "unrolled" if isinstance(model, UnrolledCSC) else "admm"
+    settings = {name: getattr(model, name) for name in _ARGUMENTS[kind]}
+    tensor_file.write(
+        path, Contents(kind, settings | {"layout": model._layout}, model.state_dict())
+    )
+
+
+def _locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:
+    if source in shipped:
+        package = Path(__file__).parent  # Weights are inside an installed package, else beside it.
+        folder = (
+            package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
+        )
+        return folder / f"{source}.safetensors"
+    path = Path(source)
+    if isinstance(source, str) and source == path.stem and not path.exists():
+        names = ", ".join(map(repr, shipped))
+        raise ValueError(f"{argument} must be {names} or the path of a file, got {source!r}")
+    return path
+
+
+@contextmanager
+def _complete(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        detail = " ".join(str(error).split())
+        raise ValueError(
+            f"{path} is damaged: its contents do not fit together ({detail})"
+        ) from None

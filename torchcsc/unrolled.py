@@ -1,0 +1,214 @@
+"""A few ADMM iterations as a network, with learned penalties and thresholds."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchcsc import checks
+from torchcsc.conditions import PREDICTION_ITERATIONS, REFERENCE_NOISE, conditions
+from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales
+from torchcsc.operators.bank import Bank
+from torchcsc.operators.gram import GramSolver
+from torchcsc.operators.polyphase_bank import PolyphaseBank
+from torchcsc.operators.scales import layout_of, split_scales, stack_scales
+from torchcsc.parameters import StorableModule
+from torchcsc.posing import Posed, check_padding, pose
+from torchcsc.runtime import has_values, records_gradient, require_memory, without_autocast
+from torchcsc.solution import Solution, cropped_codes
+from torchcsc.solvers.backends import choose_bank
+from torchcsc.solvers.driver import Outcome
+from torchcsc.solvers.problem import State, per_sample, starting_state
+from torchcsc.solvers.starts import STARTS, Start, predict_hidden
+from torchcsc.solvers.step import Step
+from torchcsc.stages import Reweighter, Reweighting, Schedule
+
+DICTIONARY_MODES = ("fixed", "shared", "per_stage")
+
+
+class UnrolledCSC(StorableModule):
+    """A fixed number of mask-decoupling steps, each with its own learnable λ and ρ per filter.
+
+    Untrained, and without ``noise`` or ``restart``, it equals ``MaskedCSC`` with the same
+    arguments and ``iterations=stages``.
+
+    Args:
+        dictionary, lam, alpha, rho, padding: As for ``MaskedCSC``. Every stage starts with these.
+        stages: The number of steps.
+        init: As for ``MaskedCSC``, or ``"predict"``, which takes PSF and noise into account.
+        dictionary_mode: ``"fixed"``, ``"shared"`` (one, learned) or ``"per_stage"``.
+        reweighting: The width of a small network per stage that adapts the thresholds to local
+            activity (reweighted ℓ1), or 0 for none. 2-D only.
+        restart: Begin each stage from the least-norm codes of the image so far, rather than from
+            the last stage's codes and their dual. This suits per-stage dictionaries. 2-D only.
+
+    Shape:
+        As for ``MaskedCSC``. The codes belong to ``dictionary``, which is the last stage's.
+
+    Example:
+        >>> network = UnrolledCSC(torch.randn(8, 1, 5, 5) / 5, stages=4)
+        >>> network.solve(torch.rand(2, 1, 16, 16), noise=0.05).reconstruct().shape
+        torch.Size([2, 1, 16, 16])
+    """
+
+    dictionary: Tensor
+    lam: Tensor
+    alpha: Tensor
+    rho: Tensor
+
+    def __init__(
+        self,
+        dictionary: DictionaryLike,
+        lam: float = 0.05,
+        alpha: Tensor | Sequence[float] | None = None,
+        rho: float = 1.0,
+        stages: int = 10,
+        init: Start = "symmetric",
+        padding: int | str = "auto",
+        *,
+        dictionary_mode: str = "fixed",
+        reweighting: int = 0,
+        restart: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.stages = checks.integer("stages", stages, 1)
+        self.init = init if callable(init) else checks.option("init", init, (*STARTS, "predict"))
+        self.padding = check_padding(padding)
+        self.dictionary_mode = checks.option("dictionary_mode", dictionary_mode, DICTIONARY_MODES)
+        self.reweighting, self.restart = checks.integer("reweighting", reweighting, 0), restart
+        scales = as_scales(dictionary)
+        self._layout, filters = layout_of(scales), stack_scales(scales).to(device, dtype)
+        if (reweighting or restart) and filters.ndim != 4:
+            raise ValueError(
+                f"reweighting and restart need a 2-D dictionary, got shape {tuple(filters.shape)}"
+            )
+        if alpha is None:
+            alpha = dictionary.alpha if isinstance(dictionary, Dictionary) else [1.0] * len(filters)
+        weights = Dictionary((filters,), checks.as_tensor("alpha", alpha)).alpha
+        self._hold("dictionary", filters, learn=dictionary_mode != "fixed")
+        self._hold("alpha", weights, learn=False)
+        for name, value in (("lam", lam), ("rho", rho)):
+            self._hold(name, checks.scalar(name, value, filters, positive=name == "rho"), False)
+
+        earlier = stages - 1 if dictionary_mode == "per_stage" else 0
+        self.earlier_dictionaries = nn.ParameterList(
+            filters.detach().clone() for _ in range(earlier)
+        )
+        self.schedules = nn.ModuleList(Schedule(len(filters)) for _ in range(stages))
+        self.reweighters = nn.ModuleList(
+            Reweighter(len(filters), reweighting) for _ in range(stages if reweighting else 0)
+        )
+        self.to(filters.device, filters.dtype)
+
+    def forward(
+        self,
+        signal: Tensor,
+        mask: Tensor | None = None,
+        *,
+        psf: Tensor | None = None,
+        noise: float | Tensor | None = None,
+    ) -> Tensor:
+        """The codes that lie over the signal."""
+        return cropped_codes(self.solve(signal, mask, psf=psf, noise=noise), signal.dtype)
+
+    def solve(
+        self,
+        signal: Tensor,
+        mask: Tensor | None = None,
+        *,
+        psf: Tensor | None = None,
+        noise: float | Tensor | None = None,
+    ) -> Solution:
+        """As ``MaskedCSC.solve``; ``noise`` is a standard deviation, or one per sample.
+
+        The solution's objective uses the last stage's λ, before reweighting.
+        """
+        device = self.dictionary.device
+        autocast = device.type != "meta" and torch.is_autocast_enabled(device.type)
+        with without_autocast(device):
+            posed = pose(
+                signal,
+                mask,
+                psf,
+                self.dictionary,
+                self._layout,
+                self.alpha,
+                padding=self.padding,
+                init=self.init,
+            )
+            guess = posed.guess
+            level = checks.noise_levels(REFERENCE_NOISE if noise is None else noise, guess)
+            if self.init == "predict":
+                guess = predict_hidden(guess, posed.problem, level, PREDICTION_ITERATIONS)
+            self._require_suitable(guess)
+            narrow = autocast and guess.dtype == torch.float32
+            code_dtype = torch.get_autocast_dtype(device.type) if narrow else guess.dtype
+            return self._run(posed._replace(guess=guess), level, code_dtype)
+
+    def extra_repr(self) -> str:
+        names = ("stages", "init", "padding", "dictionary_mode", "reweighting", "restart")
+        fields = [f"{name}={getattr(self, name)!r}" for name in names]
+        return ", ".join([f"filters={tuple(self.dictionary.shape)}", *fields])
+
+    def _run(self, posed: Posed, noise: Tensor, code_dtype: torch.dtype) -> Solution:
+        problem, window, guess, batched = posed
+        given = conditions(problem, window, noise)
+        recording = records_gradient(*problem.tensors(), guess, noise, *self.parameters())
+        sparsity, rho = (self.lam * self.alpha).to(guess.dtype), self.rho.to(guess.dtype)
+        reweighting = Reweighting(given, self.alpha > 0)
+        state, last = starting_state((), (), guess), problem.scales
+        for index, schedule in enumerate(self.schedules):
+            scales = last
+            if index < len(self.earlier_dictionaries):
+                scales = split_scales(
+                    self.earlier_dictionaries[index].to(guess.dtype), self._layout
+                )
+            weights, penalties = schedule(given, sparsity, rho)
+            problem = problem._replace(scales=scales, sparsity=per_sample(weights, guess))
+            bank: Bank
+            if self.reweighting or self.restart:
+                reweight = (
+                    partial(reweighting, self.reweighters[index]) if self.reweighting else None
+                )
+                bank = PolyphaseBank(scales, code_dtype, reweight)
+            else:
+                bank = choose_bank(problem, "auto", recording)
+                if index == 0:
+                    zeros = bank.split(guess.new_zeros(len(guess), len(sparsity), *window.grid))
+                    state = starting_state(zeros, zeros, guess)
+            step = Step(problem, penalties, bank, "md", relaxation=1.0)
+            state, _ = step(_restarted(state, step) if self.restart and index else state)
+        codes = (bank.join(state.codes).to(guess.dtype),)
+        counts = guess.new_full((len(guess),), self.stages, dtype=torch.long)
+        state = state._replace(codes=codes, anchor=codes)
+        outcome = Outcome(state, penalties, "md", counts, None, bank.name)
+        return Solution(problem, window, outcome, batched)
+
+    def _require_suitable(self, guess: Tensor) -> None:
+        grid = tuple(guess.shape[2:])
+        pairs = zip(grid, self.dictionary.shape[2:], strict=True)
+        if (self.reweighting or self.restart) and any(n % 2 or n < k // 2 for n, k in pairs):
+            raise ValueError(
+                f"reweighting and restart need an even grid that holds the filters, but padding="
+                f"{self.padding} gives {grid}; use padding='auto'"
+            )
+        if has_values(guess):
+            copies = 2 * self.stages if records_gradient(*self.parameters()) else 0
+            maps = len(self.dictionary) * (copies + 5) + 30 * guess.shape[1]
+            require_memory(
+                maps * guess[:, 0].numel() * guess.element_size(),
+                guess.device,
+                f"running {self.stages} stages on a padded signal {tuple(guess.shape)}",
+                "use torch.no_grad(), or fewer or smaller signals at a time",
+            )
+
+
+def _restarted(state: State, step: Step) -> State:
+    """Zero the codes' dual, and replace the codes by ``gain · DᵀE⁻¹ · image``."""
+    assert isinstance(step.bank, PolyphaseBank)
+    trace = step.gram.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
+    step.bank.offset = GramSolver(step.gram, ridge=1e-3 * trace + 1e-20)(state.synthesis)
+    return state._replace(anchor=(), unshrunk=state.blurred)
