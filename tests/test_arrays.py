@@ -1,0 +1,160 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+from PIL import Image
+from skimage.data import astronaut
+
+from torchcsc import arrays
+from torchcsc.arrays import restore
+from torchcsc.psf import gaussian_psf
+
+PSF = gaussian_psf(1.2)
+SHARP = astronaut()[80:176:2, 170:282:2] / 255
+BLURRED = scipy.ndimage.convolve(SHARP, PSF.numpy()[..., None])
+BLURRED += np.random.default_rng(0).normal(0, 0.005, SHARP.shape)
+GREY = BLURRED[..., 1]
+
+
+def error(image, reference):
+    return np.sqrt(np.mean((image - reference) ** 2))
+
+
+@pytest.fixture
+def solver(monkeypatch):
+    """In the place of Deblur: records what it is given, and applies ``solver.effect``."""
+
+    class Solver(torch.nn.Module):
+        effect = staticmethod(torch.nan_to_num)
+
+        def __init__(self, psf, noise, model, **options):
+            super().__init__()
+            Solver.noise = noise
+
+        def forward(self, image, mask):
+            Solver.image, Solver.mask = image, mask
+            return Solver.effect(image)
+
+    monkeypatch.setattr(arrays, "Deblur", Solver)
+    return Solver
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": 0.005}], ids=str)
+def test_deblurs(options):
+    assert error(restore(BLURRED, PSF, **options), SHARP) < 0.9 * error(BLURRED, SHARP)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale", "offset", "noise"),
+    [
+        ("u2", 4000, 50, 20 / 65535),
+        (">f4", 3000, 5000, 15),
+        ("f8", 1, 1e9, 0.005),
+        ("f8", 1e-60, 0, 5e-63),
+        ("i4", 4000, -2e9, 20 / (2**31 - 1)),
+        ("i8", 4000, 0, 20),
+    ],
+)
+def test_units_do_not_matter(dtype, scale, offset, noise):
+    restored = restore((GREY * scale + offset).astype(dtype), PSF, noise=noise)
+    assert restored.dtype == dtype
+    expected = restore(GREY, PSF, noise=0.005).clip(-offset / scale if dtype == "u2" else None)
+    assert error((restored.astype(float) - offset) / scale, expected) < 1e-3
+
+
+def test_linear_light_suits_a_blur_of_light():
+    light = scipy.ndimage.convolve(SHARP**2.2, PSF.numpy()[..., None])
+    shot = light ** (1 / 2.2) + np.random.default_rng(0).normal(0, 0.005, SHARP.shape)
+    linear, encoded = (restore(shot, PSF, noise=0.005, linear_light=on) for on in (True, False))
+    assert error(linear.clip(0) ** 2.2, SHARP**2.2) < error(encoded.clip(0) ** 2.2, SHARP**2.2)
+
+
+def test_scale_of_the_psf_does_not_matter():
+    np.testing.assert_allclose(restore(GREY, 16 * PSF.numpy()), restore(GREY, PSF), atol=1e-4)
+
+
+def test_nan_is_the_same_as_a_mask():
+    observed = np.random.default_rng(1).random(GREY.shape) > 0.2
+    from_nan = restore(np.where(observed, GREY, np.nan), noise=0.005)
+    from_mask = restore(np.where(observed, GREY, 1e300), noise=0.005, mask=observed)
+    np.testing.assert_allclose(from_nan, from_mask, atol=1e-5)
+    assert error(from_nan, GREY) < 0.03
+
+
+@pytest.mark.parametrize("linear_light", [False, True])
+@pytest.mark.parametrize("dtype", ["?", "u1", "i1", ">u2", "i2", "u4", "f2", "f4"])
+@pytest.mark.parametrize("channels", [(), (1,), (2,), (3,), (4,)])
+def test_conversions_lose_nothing(solver, channels, dtype, linear_light):
+    values = np.random.default_rng(0).random((5, 6, *channels))
+    image = (values > 0.5 if dtype == "?" else values * (1 if "f" in dtype else 127)).astype(dtype)
+    image = image[::-1]
+    image.flags.writeable = False
+    restored = restore(image, linear_light=linear_light)
+    assert (restored.shape, restored.dtype) == (image.shape, image.dtype)
+    np.testing.assert_allclose(restored.astype(float), image, atol=1e-6)
+
+
+def test_overshoot_is_clipped_and_alpha_is_copied(solver):
+    solver.effect = lambda image: 3 * image - 1
+    image = np.array([[[0, 7], [101, 8], [250, 9]]], np.uint8)
+    assert restore(image).tolist() == [[[0, 7], [53, 8], [255, 9]]]
+    assert restore(image[..., 0] / 1)[0].tolist() == pytest.approx([-250, 53, 500], abs=1e-3)
+
+
+def test_linear_light_decodes_image_and_noise(solver):
+    image = np.full((20, 20), 128, np.uint8)
+    image[0, :2] = 0, 255
+    restore(image, noise=0.01, linear_light=True)
+    assert solver.image[0, 5, 5].item() == pytest.approx(0.2159, abs=1e-4)
+    assert solver.noise == pytest.approx(0.0093, rel=0.02)
+
+
+def test_clipped_highlights_are_missing_and_stay_bright(solver):
+    solver.effect = torch.zeros_like
+    restored = restore(np.array([[10, 4095, 4094]], np.uint16), mask_clipped=True)
+    assert solver.mask.flatten().tolist() == [True, False, True]
+    assert restored.tolist() == [[10, 4095, 10]]
+
+
+@pytest.mark.parametrize(
+    ("mode", "returned"),
+    [(mode, mode) for mode in ("L", "LA", "RGB", "RGBA", "I", "I;16", "F")]
+    + [("1", "L"), ("P", "RGB"), ("CMYK", "RGB")],
+)
+def test_pil_images(solver, mode, returned):
+    image = Image.linear_gradient("L").resize((6, 5)).convert(mode)
+    image.info["dpi"] = (300, 300)
+    restored = restore(image)
+    assert (restored.mode, restored.info["dpi"]) == (returned, (300, 300))
+    np.testing.assert_allclose(restored, image.convert(returned), atol=1e-4)
+
+
+def test_flat_image_stays_flat():
+    assert (restore(np.full((20, 20), 77, np.uint8), PSF, noise=0.01) == 77).all()
+
+
+def test_noise_beyond_the_range_of_the_data_warns(solver):
+    with pytest.warns(UserWarning, match="more than its whole range of 0 to 4095"):
+        restore(np.array([[0, 4095]], np.uint16), noise=0.1)
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "kind", "cause"),
+    [
+        (torch.ones(3, 8, 8), {}, TypeError, "for tensors, use Deblur"),
+        (np.ma.masked_less(GREY, 0.5), {}, TypeError, "masked array"),
+        (GREY * 1j, {}, TypeError, "real numbers, got complex128"),
+        (np.ones((3, 8, 8)), {}, ValueError, r"got \(3, 8, 8\)"),
+        (GREY * np.nan, {}, ValueError, "every pixel is missing"),
+        (np.array([[1, np.inf]]), {}, ValueError, "infinite"),
+        (GREY, {"mask": np.ones((2, 2))}, ValueError, r"mask must have shape \(48, 56\)"),
+        (GREY, {"mask": -np.ones_like(GREY)}, ValueError, "not negative"),
+        (GREY, {"noise": -1}, ValueError, "noise .* got -1"),
+        (GREY, {"noise": "0.1"}, TypeError, "noise must be a number"),
+        (np.ones((8, 8), np.uint8), {"noise": 25}, ValueError, "fraction of full scale.* 0.098"),
+        (GREY * 255, {"linear_light": True}, ValueError, r"sRGB values in \[0, 1\]"),
+    ],
+)
+def test_bad_input(image, options, kind, cause):
+    with pytest.raises(kind, match=cause):
+        restore(image, **options)
