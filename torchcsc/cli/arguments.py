@@ -1,0 +1,164 @@
+"""The commands, their options and their help."""
+
+import argparse
+import importlib.metadata
+from typing import Any, NoReturn
+
+from torchcsc.cli import values
+from torchcsc.files.formats import SUFFIXES
+from torchcsc.files.psf import MAX_PSF_SIDE, MAX_TEXT_BYTES
+from torchcsc.files.reading import MAX_PIXELS
+
+_EXAMPLES = {
+    "demo": ["torchcsc demo"],
+    "deblur": [
+        "torchcsc deblur soft.jpg --psf gaussian:1.5 -o sharp.png",
+        "torchcsc deblur shaken.png --psf motion:15,30 -o sharp.png --compare both.png",
+        "torchcsc deblur scans/ --psf measured.tif -o restored/ --skip-existing",
+    ],
+    "denoise": ["torchcsc denoise grainy.png -o clean.png"],
+    "inpaint": ["torchcsc inpaint scratched.png --mask scratches.png -o whole.png"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, examples: list[str], **settings: Any) -> None:
+        super().__init__(
+            epilog="\n  ".join(["examples:", *examples]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+            **settings,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        line = " ".join(message.splitlines())
+        self.exit(2, f"torchcsc: error: {line} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        [example for examples in _EXAMPLES.values() for example in examples],
+        prog="torchcsc",
+        description="Restore images by convolutional sparse coding.",
+    )
+    version = importlib.metadata.version("torchcsc")
+    parser.add_argument("--version", action="version", version=f"torchcsc {version}")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print errors only")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(
+            name, help=summary, description=description, examples=_EXAMPLES[name]
+        )
+
+    demo = command("demo", "blur a bundled photograph, restore it, and write both side by side")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=values.path,
+        metavar="FILE",
+        help="the picture (default: demo.png, or if that is taken demo-2.png and so on)",
+    )
+    _add_common(demo)
+
+    deblur = command("deblur", "remove a known blur")
+    deblur.add_argument(
+        "--psf",
+        type=values.psf,
+        required=True,
+        help="the blur, in pixels, as the image is displayed: gaussian:SIGMA, disk:RADIUS, "
+        "motion:LENGTH,ANGLE (degrees anticlockwise), or an image, .npy, .mat or text file",
+    )
+    limits = _add_restoring(deblur, needs_mask=False)
+    _add_limit(limits, "--max-psf-side", MAX_PSF_SIDE, "height or width of a PSF file")
+    _add_limit(limits, "--max-text-bytes", MAX_TEXT_BYTES, "size of a PSF text file")
+
+    denoise = command("denoise", "remove noise")
+    _add_restoring(denoise, needs_mask=False)
+    inpaint = command("inpaint", "fill in missing pixels; the rest change only with --noise")
+    _add_restoring(inpaint, needs_mask=True)
+    for unblurred in (denoise, inpaint):
+        unblurred.set_defaults(psf=None)
+    return parser
+
+
+def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
+    """Add what the commands on users' files share, and return the group of limits."""
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        type=values.path,
+        metavar="IN",
+        help="PNG, JPEG, TIFF, WebP, BMP or .npy files, or folders of them",
+    )
+    add(
+        "-o",
+        "--output",
+        type=values.path,
+        required=True,
+        metavar="OUT",
+        help="a file, whose suffix chooses the format, or a folder, where names and formats stay",
+    )
+    add(
+        "--noise",
+        type=values.noise,
+        metavar="SIGMA",
+        help="standard deviation of the noise: a fraction of full scale for integer files, such as "
+        "0.01, and in the file's units for float files (default: estimated)",
+    )
+    add(
+        "--mask",
+        type=values.path,
+        required=needs_mask,
+        metavar="FILE",
+        help="an image of the same size: black where pixels are missing, white where they are good",
+    )
+    add("--invert-mask", action="store_true", help="white marks the missing pixels instead")
+    add("--mask-clipped", action="store_true", help="treat clipped highlights as missing")
+    add("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
+    add(
+        "--compare",
+        type=values.path,
+        metavar="PATH",
+        help="also write before and after side by side; a folder when OUT is one",
+    )
+    add(
+        "--format",
+        type=lambda text: text.lower().lstrip("."),
+        choices=[suffix[1:] for suffix in SUFFIXES],
+        metavar="SUFFIX",
+        help="the format of the files written into a folder, such as png or tif",
+    )
+    existing = _add_common(parser)
+    existing.add_argument(
+        "--skip-existing", action="store_true", help="pass over inputs whose output exists"
+    )
+    limits = parser.add_argument_group("limits")
+    _add_limit(limits, "--max-pixels", MAX_PIXELS, "pixels in an image, over all its pages")
+    return limits
+
+
+def _add_common(parser: argparse.ArgumentParser) -> Any:
+    """Add what all commands share, and return the group of ways to treat existing files."""
+    add = parser.add_argument
+    add("--model", default="unrolled", help="unrolled (default), admm, or a weights file")
+    add("--device", help="cpu, cuda, cuda:1, mps... (default: cuda if there is one, else cpu)")
+    add(
+        "--memory",
+        type=values.byte_count,
+        metavar="SIZE",
+        help="budget for the solver, such as 500MB; larger images are restored in tiles",
+    )
+    # No default here, so that a --quiet before the command holds too.
+    add("-q", "--quiet", action="store_true", default=argparse.SUPPRESS, help="print errors only")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("-f", "--force", action="store_true", help="overwrite existing files")
+    return existing
+
+
+def _add_limit(group: Any, flag: str, default: int, what: str) -> None:
+    group.add_argument(
+        flag, type=values.count, default=default, metavar="N", help=f"{what} (default: {default})"
+    )

@@ -1,0 +1,137 @@
+"""Which file becomes which, settled before any work is done."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from torchcsc.atomic import check_writable
+from torchcsc.files.formats import FORMATS, SUFFIXES, Format, format_to_write
+from torchcsc.files.source import sniff
+
+
+class Job(NamedTuple):
+    source: Path
+    output: Path
+    format: Format | None  # None: that of the source
+    comparison: Path | None
+
+    @property
+    def destinations(self) -> list[Path]:
+        return [self.output] if self.comparison is None else [self.output, self.comparison]
+
+
+def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
+    """The jobs that the options ask for, in an order that all processes agree on."""
+    inputs = [Path(name) for name in options.inputs]
+    output = Path(options.output)
+    compare = Path(options.compare) if options.compare else None
+    aids = [Path(aid) for aid in (options.psf, options.mask) if isinstance(aid, str | Path)]
+    many = len(inputs) > 1 or inputs[0].is_dir()
+    if many or output.is_dir() or options.output.endswith(("/", os.sep)):
+        for flag, folder in (("-o", options.output), ("--compare", options.compare)):
+            _check_folder(flag, folder)
+        sources = _sources(inputs, aids, warn)
+        jobs = [_into_folder(source, output, options.format, compare) for source in sources]
+    else:
+        format = format_to_write(output)
+        if options.format and SUFFIXES[f".{options.format}"] != format:
+            raise ValueError(f"--format {options.format} contradicts the name {output}")
+        if compare:
+            format_to_write(compare)
+        jobs = [Job(inputs[0], output, format, compare)]
+    _check_clashes(jobs, aids, options.force)
+    if jobs[0].output != output:
+        for folder in filter(None, (output, compare)):
+            folder.mkdir(parents=True, exist_ok=True)
+            check_writable(folder / ".torchcsc")
+    return jobs
+
+
+def check_destination(path: Path, force: bool) -> None:
+    try:
+        check_writable(path, overwrite=force)
+    except FileExistsError as error:
+        raise FileExistsError(f"{error}; --force overwrites it") from None
+
+
+def _check_folder(flag: str, name: str | None) -> None:
+    if name is None or os.path.isdir(name):
+        return
+    if os.path.lexists(name) or os.path.splitext(name)[1].lower() in SUFFIXES:
+        raise ValueError(f"{flag} must be a folder when the output is one, but {name} names a file")
+
+
+def _sources(inputs: list[Path], aids: list[Path], warn: Callable[[str], None]) -> list[Path]:
+    """Files as named, and the images in folders other than the PSF and the mask, each once."""
+    sources: list[Path] = []
+    not_inputs = set(map(_identity, aids))
+    for path in inputs:
+        if not path.is_dir():
+            sources.append(path)
+            continue
+        entries = [
+            entry
+            for entry in sorted(path.iterdir())
+            if not entry.name.startswith(".") and _identity(entry) not in not_inputs
+        ]
+        images = {entry: None for entry in entries if _is_image(entry)}
+        others = [entry.name for entry in entries if entry not in images]
+        if others and images:
+            listed = ", ".join(others[:3]) + (f" and {len(others) - 3} more" * (len(others) > 3))
+            warn(f"{path}: passing over what is not a supported image: {listed}")
+        elif not images and len(inputs) > 1:
+            warn(f"{path}: there are no images in it")
+        sources += images
+    if not sources:
+        raise ValueError(
+            f"there are no images ({', '.join(FORMATS)}) in {', '.join(map(str, inputs))}; "
+            "subfolders are not searched"
+        )
+    return list({(_identity(source), source.name): source for source in sources}.values())
+
+
+def _is_image(path: Path) -> bool:
+    """By name too, so that a damaged image is reported rather than passed over."""
+    if path.suffix.lower() in SUFFIXES:
+        return not path.is_dir()
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        return sniff(file) in FORMATS
+
+
+def _into_folder(source: Path, folder: Path, suffix: str | None, compare: Path | None) -> Job:
+    name = f"{source.stem}.{suffix}" if suffix else source.name
+    comparison = compare / f"{name}.compare.png" if compare else None
+    return Job(source, folder / name, SUFFIXES[f".{suffix}"] if suffix else None, comparison)
+
+
+def _check_clashes(jobs: list[Job], aids: list[Path], force: bool) -> None:
+    read = {_identity(path) for path in (*aids, *(job.source for job in jobs))}
+    written: dict[str, Job] = {}
+    for job in jobs:
+        for destination in job.destinations:
+            identity = _identity(destination)
+            if written.get(identity) is job:
+                raise ValueError(f"-o and --compare both name {destination}")
+            if identity in written:
+                raise ValueError(
+                    f"{written[identity].source} and {job.source} would both be written to "
+                    f"{destination}; restore them into separate folders"
+                )
+            written[identity] = job
+            if identity not in read or not destination.exists():
+                continue
+            if destination != job.output or identity != _identity(job.source):
+                raise ValueError(f"{destination} is an input too; choose another output")
+            if not force:
+                raise ValueError(f"{destination} is the input itself; --force overwrites it")
+
+
+def _identity(path: Path) -> str:
+    """Equal for two names of one file, whether or not it exists yet."""
+    real = os.path.realpath(path)
+    return real.casefold() if sys.platform in ("darwin", "win32") else real

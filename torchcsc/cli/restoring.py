@@ -1,0 +1,119 @@
+"""``deblur``, ``denoise`` and ``inpaint``: files in, files out."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchcsc.arrays import Progress, Restorer
+from torchcsc.cli.comparison import write_comparison
+from torchcsc.cli.console import Console
+from torchcsc.cli.jobs import Job, check_destination, plan
+from torchcsc.cli.processes import choose_device, finishing_together, rank_and_count
+from torchcsc.files.formats import FORMATS
+from torchcsc.files.picture import Picture
+from torchcsc.files.psf import read_psf
+from torchcsc.files.reading import read_picture
+from torchcsc.files.writing import check_fits, write_picture
+
+
+def restore_files(options: Namespace, console: Console) -> None:
+    """Do this process's share of the files, going on past those that fail."""
+    psf = options.psf
+    if isinstance(psf, Path):
+        psf = read_psf(psf, max_side=options.max_psf_side, max_text_bytes=options.max_text_bytes)
+    mask = _read_mask(options)
+    restorer = Restorer(
+        psf,
+        options.noise,
+        options.linear_light,
+        options.mask_clipped,
+        options.model,
+        choose_device(options.device),
+        options.memory,
+    )
+    with warnings.catch_warnings(action="ignore"):  # they come again with each file
+        restorer.module()  # a bad model is one error, not one for each file
+    rank, count = rank_and_count()
+    jobs = plan(options, console.warn)[rank::count]
+    with finishing_together():
+        for number, job in enumerate(jobs, start=1):
+            with console.reporting(job.source):
+                if options.skip_existing and job.output.is_file():
+                    console.say(f"{job.source}: skipped, {job.output} exists")
+                    continue
+                counter = f"[{number}/{len(jobs)}] " if len(jobs) > 1 else ""
+                with console.progress(counter + job.source.name) as progress:
+                    _run(job, restorer, mask, options, progress)
+                console.say(f"{job.source} -> {', '.join(map(str, job.destinations))}")
+
+
+def _run(
+    job: Job, restorer: Restorer, mask: np.ndarray | None, options: Namespace, progress: Progress
+) -> None:
+    for destination in job.destinations:
+        check_destination(destination, options.force)
+    picture = read_picture(job.source, max_pixels=options.max_pixels)
+    format = job.format or FORMATS[picture.format]
+    check_fits(picture, format, job.output)
+    height, width = picture.colour.shape[1:3]
+    if mask is not None and mask.shape != (height, width):
+        raise ValueError(
+            f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
+        )
+    restored = _restore_pages(picture, restorer, mask, progress)
+    if options.command == "inpaint" and not options.noise and mask is not None:
+        np.copyto(restored, picture.colour, where=mask[..., None] & ~np.isnan(picture.colour))
+    write_picture(job.output, replace(picture, colour=restored), format, overwrite=options.force)
+    if job.comparison:
+        middle, labels = len(restored) // 2, ("before", "after")
+        before, after = picture.colour[middle], restored[middle]
+        write_comparison(job.comparison, before, after, labels, options.force)
+
+
+def _restore_pages(
+    picture: Picture, restorer: Restorer, mask: np.ndarray | None, progress: Progress
+) -> np.ndarray:
+    pages = len(picture.colour)
+    restored = np.empty(picture.colour.shape, picture.colour.dtype)
+    for index, page in enumerate(picture.colour):
+
+        def advance(fraction: float, done: int = index) -> None:
+            progress((done + fraction) / pages)
+
+        try:
+            restored[index] = restorer(page, picture.white, mask, advance)
+        except ValueError as error:
+            if pages == 1:
+                raise
+            raise ValueError(f"page {index + 1}: {error}") from error
+    return restored
+
+
+def _read_mask(options: Namespace) -> np.ndarray | None:
+    """True where pixels are observed."""
+    path = options.mask
+    if path is None:
+        if options.invert_mask:
+            raise ValueError("--invert-mask needs --mask")
+        return None
+    picture = read_picture(path, max_pixels=options.max_pixels)
+    if len(picture.colour) > 1:
+        raise ValueError(f"{path}: the mask has {len(picture.colour)} pages; expected one")
+    if picture.alpha is not None and picture.alpha.min() != picture.alpha.max():
+        raise ValueError(f"{path}: the mask has transparent parts; flatten it to black and white")
+    levels = picture.colour[0].max(axis=-1)
+    if not (np.isfinite(levels) & (levels >= 0)).all():
+        raise ValueError(f"{path}: the mask has negative, infinite or NaN values")
+    # Half its own peak serves masks of 0 and 1, of 0 and 255, and those that JPEG has smudged.
+    observed = (levels > levels.max() / 2) != options.invert_mask
+    meaning = "black marks missing pixels, or white with --invert-mask"
+    if not observed.any():
+        raise ValueError(f"{path}: the mask leaves no pixel observed; {meaning}")
+    if observed.all():
+        warnings.warn(f"{path}: the mask marks no pixel as missing; {meaning}", stacklevel=1)
+    elif (missing := 1 - observed.mean()) > 0.75:
+        warnings.warn(f"{path}: the mask marks {missing:.0%} as missing; {meaning}", stacklevel=1)
+    return observed
