@@ -40,12 +40,12 @@ class Plan {
     void reset(int64_t batch) {
         batch_ = batch;
         tiles_ = tiling_.tiles(batch);
-        for (std::vector<Packed>& blocks : blocks_) blocks.assign(tiles_.size() * filters_.groups, {});
+        for (auto& blocks : blocks_) blocks.assign(tiles_.size() * filters_.groups, Packed{});
     }
 
     void read(Kind kind, const Maps& maps, int threads) {
-        each_block(kind, maps, threads, [&](const Region& region, Packed& packed, Scratch& scratch) {
-            pack(region, scratch.buffers[kind], packed);
+        each_block(kind, maps, threads, [&](const Region& region, Packed& packed, Scratch& own) {
+            pack(region, own.buffers[kind], packed);
         });
     }
 
@@ -215,7 +215,8 @@ class Plan {
         });
         for (int64_t i = 0; i < count_; ++i) {
             float* total = step.change + tiles[i].sample * tiling_.filters;
-            for (int64_t m = 0; m < tiling_.filters; ++m) total[m] += change_[i * tiling_.filters + m];
+            const float* part = &change_[i * tiling_.filters];
+            for (int64_t m = 0; m < tiling_.filters; ++m) total[m] += part[m];
         }
     }
 };

@@ -1,7 +1,7 @@
 // How a circular grid is cut into tiles, for overlap-save correlation and overlap-add synthesis.
 //
 // A tile owns a rectangle of codes in one slice. Its window is the TILE x TILE part of the signal
-// that those codes' filters reach. It has one window per layer: per channel and slice of the filter.
+// that those codes' filters reach. It has one window per layer: per channel and filter slice.
 //
 // A 1-D signal is folded: row y of a tile starts y * step_x samples after row 0. A long filter is
 // folded the same way, and the 2-D convolution of the two is then the 1-D convolution.
@@ -70,7 +70,7 @@ struct Tiling : Shape {
 
     int window_rows(const Tile& tile) const { return tile.rows + int(kernel_height) - 1; }
 
-    // Call visit(offset in the signal, column of the window, length) for the runs of one window row.
+    // Call visit(offset in the signal, column of the window, length) for each run of a window row.
     template <class Visit>
     void window_row(const Tile& tile, int layer, int row, Visit visit) const {
         const int64_t channel = tile.sample * channels + layer / int(kernel_depth);

@@ -1,0 +1,89 @@
+"""The kernel's step in float64 by shifted sums, and a check of the kernel against it."""
+
+import itertools
+
+import numpy as np
+import torch
+
+from torchcsc.kernel import TiledFilters
+
+
+def taps(scales):
+    """Each tap as (slice of filters, shift from the origin, weights of shape (m, C))."""
+    first = 0
+    for scale in scales:
+        kernel = scale.shape[2:]
+        weights = scale.double().numpy()
+        for index in itertools.product(*map(range, kernel)):
+            shift = np.array(index) - np.array(kernel) // 2
+            yield slice(first, first + len(scale)), shift, weights[(..., *index)]
+        first += len(scale)
+
+
+def correlate(scales, signal):
+    signal = signal.double().numpy()
+    axes = tuple(range(2, signal.ndim))
+    maps = np.zeros((len(signal), sum(map(len, scales)), *signal.shape[2:]))
+    for filters, shift, weights in taps(scales):
+        maps[:, filters] += np.einsum("mc,bc...->bm...", weights, np.roll(signal, -shift, axes))
+    return torch.from_numpy(maps)
+
+
+def synthesise(scales, codes):
+    codes = codes.double().numpy()
+    axes = tuple(range(2, codes.ndim))
+    return torch.from_numpy(
+        sum(
+            np.roll(np.einsum("mc,bm...->bc...", weights, codes[:, filters]), shift, axes)
+            for filters, shift, weights in taps(scales)
+        )
+    )
+
+
+def random_scales(shapes, channels):
+    """Unit-norm filters for each (count, kernel)."""
+    scales = [torch.randn(count, channels, *kernel) for count, kernel in shapes]
+    return [scale / scale.square().sum(list(range(1, scale.ndim)), True).sqrt() for scale in scales]
+
+
+def assert_near(actual, expected):
+    scale = max(1.0, expected.abs().max().item())
+    torch.testing.assert_close(actual.double(), expected, rtol=0, atol=3e-5 * scale)
+
+
+def check_steps(
+    shapes, grid, channels=1, batch=1, level=2.5, relaxations=(1.8, 1.8), nonnegative=False, seed=0
+):
+    """Run steps from a warm start, on slices of larger tensors, and check each one.
+
+    Correlations have a standard deviation near 1, so `level`, the threshold, sets the density.
+    """
+    torch.manual_seed(seed)
+    scales = random_scales(shapes, channels)
+    count = sum(map(len, scales))
+    whole = torch.randn(2, batch, count + 2, *grid)
+    whole *= torch.rand_like(whole) < 0.01
+    before = whole.clone()
+    codes = whole[0, :, 1:-1]
+    anchor = codes if set(relaxations) == {1} else whole[1, :, 1:-1]
+    per_map = (..., *[None] * len(grid))
+    filters = TiledFilters(scales, grid)
+    for relaxation in relaxations:
+        pull = torch.randn(batch, channels, *grid)
+        gain = 0.8 + 0.4 * torch.rand(batch, count)
+        threshold = level * (0.8 + 0.4 * torch.rand(batch, count))
+        old = anchor.double()
+        target = old + gain[per_map] * correlate(scales, pull)
+        expected = (target - threshold[per_map]).clamp(min=0)
+        if not nonnegative:
+            expected += (target + threshold[per_map]).clamp(max=0)
+
+        synthesis, change = filters.shrink(
+            codes, anchor, pull, gain, threshold, relaxation, nonnegative
+        )
+
+        assert_near(codes, expected)
+        assert_near(anchor, old + relaxation * (expected - old))
+        assert_near(synthesis, synthesise(scales, expected))
+        assert_near(change, (expected - old).square().flatten(2).sum(2))
+    assert torch.equal(whole[:, :, [0, -1]], before[:, :, [0, -1]])

@@ -1,0 +1,132 @@
+import os
+import platform
+import shlex
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from tests.kernel.reference import check_steps
+from torchcsc.kernel import TiledFilters, build, unavailable
+
+pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
+
+# Compiles by copying the kernel that is already built, and keeps a log.
+COMPILER = """
+import shutil, sys
+log, built, refused, *arguments = sys.argv[1:]
+if refused in arguments:
+    sys.exit("error: unsupported option " + refused)
+if "-E" in arguments:
+    print("#define FLAGS", *arguments)
+else:
+    with open(log, "a") as file:
+        print(*arguments, file=file)
+    shutil.copy(built, arguments[arguments.index("-o") + 1])
+"""
+
+
+@pytest.fixture(scope="module")
+def built():
+    command, macros = build._target(build._compiler())
+    path = build._cache_folder() / f"kernel-{build._fingerprint(command, macros)}.so"
+    if not path.exists():
+        pytest.skip("the user's cache folder is not writable")
+    return path
+
+
+@pytest.fixture
+def cache(built, tmp_path, monkeypatch):
+    """An empty cache, in a process that has not loaded the kernel."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("TORCHCSC_CXXFLAGS", raising=False)
+    monkeypatch.setattr(build, "_outcome", None)
+    return tmp_path / "cache" / "torchcsc"
+
+
+@pytest.fixture
+def compiler(built, cache, tmp_path, monkeypatch):
+    """Installs the copying compiler, and returns a function that lists its compilations."""
+
+    def install(refused="nothing"):
+        log = tmp_path / "log"
+        log.touch()
+        command = [sys.executable, "-S", "-c", COMPILER, str(log), str(built), refused]
+        monkeypatch.setenv("CXX", shlex.join(command))
+        return lambda: log.read_text().splitlines()
+
+    return install
+
+
+def check_kernel():
+    for level in (0, 2.8):
+        check_steps([(3, (4, 5)), (7, (6, 11))], (61, 67), channels=2, level=level)
+        check_steps([(2, (40,))], (2100,), level=level, relaxations=(1, 1), nonnegative=True)
+
+
+def test_it_compiles_once_for_each_target(compiler, cache, monkeypatch):
+    compilations = compiler()
+    build.build()
+    build.build()
+    assert len(compilations()) == 1
+    monkeypatch.setenv("TORCHCSC_CXXFLAGS", "-march=other")
+    build.build()
+    assert "-march=other" in compilations()[1]
+    assert len(list(cache.iterdir())) == 2
+
+
+def test_racing_builds_leave_one_whole_file(compiler, cache, built):
+    compiler()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: build.build(), range(4)))
+    assert [path.read_bytes() for path in cache.iterdir()] == [built.read_bytes()]
+
+
+def test_a_damaged_file_is_rebuilt(compiler, cache, built):
+    compiler()
+    build.build()
+    (path,) = cache.iterdir()
+    path.unlink()
+    path.write_text("not a library")
+    assert unavailable() is None
+    assert path.read_bytes() == built.read_bytes()
+
+
+@pytest.mark.parametrize("flag", ["-fopenmp", "-march=native"])
+def test_it_does_without_a_flag_that_the_compiler_lacks(compiler, flag):
+    compilations = compiler(refused=flag)
+    assert unavailable() is None
+    assert flag not in compilations()[0]
+
+
+def test_it_does_without_a_cache(compiler, cache):
+    compiler()
+    cache.parent.write_text("a file where the folder should be")
+    assert unavailable() is None
+    check_steps([(2, (3, 3))], (9, 9))
+
+
+def test_a_failure_is_reported_with_its_reason(compiler, cache):
+    compiler(refused="-shared")
+    assert "unsupported option -shared" in unavailable()
+    assert not list(cache.iterdir())
+    with pytest.raises(build.BuildError, match="unsupported option"):
+        TiledFilters([torch.ones(1, 1, 3, 3)], (8, 8))
+
+
+def test_a_missing_compiler_is_reported(cache, monkeypatch):
+    monkeypatch.setenv("CXX", os.fspath(cache / "absent"))
+    assert "cannot run the C++ compiler" in unavailable()
+    monkeypatch.setattr(build, "_outcome", None)
+    monkeypatch.delenv("CXX")
+    monkeypatch.setenv("PATH", os.fspath(cache))
+    assert "no C++ compiler found" in unavailable()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
+@pytest.mark.parametrize("flags", ["-march=x86-64", "-march=native -mno-avx512f"])
+def test_narrower_vectors_match_the_reference(cache, monkeypatch, flags):
+    monkeypatch.setenv("TORCHCSC_CXXFLAGS", f"{flags} -O1")
+    assert unavailable() is None
+    check_kernel()

@@ -1,0 +1,46 @@
+"""The kernel inside a solve, where it writes its maps back only when they are read."""
+
+import pytest
+import torch
+
+from tests.kernel.reference import random_scales
+from torchcsc import MaskedCSC
+from torchcsc.kernel import unavailable
+
+pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
+
+
+def solve_in_two_parts(backend, batch, channels, wide_alpha, history, **options):
+    torch.manual_seed(0)
+    scales = random_scales([(2, (35, 36)), (5, (4, 5))], channels)
+    signal = torch.randn(3, channels, 30, 33) * torch.tensor([1, 0.05, 3]).view(3, 1, 1, 1)
+    alpha = [wide_alpha] * 2 + [1] * 5
+    layer = MaskedCSC(scales, 0.5, alpha, iterations=12, padding=6, backend=backend, **options)
+    first = layer.solve(signal[:batch], history=history)
+    return first, layer.solve(signal[:batch], warm_start=first, history=history)
+
+
+@pytest.mark.parametrize(
+    ("batch", "channels", "wide_alpha", "history", "options"),
+    [
+        (3, 1, 0, False, {}),
+        (1, 2, 0, True, {}),
+        (3, 1, 0, True, {"rho": 2.0}),
+        (3, 1, 1, False, {}),
+        (1, 1, 0, False, {"nonnegative": True}),
+        (1, 1, 0, False, {"rho": 2.0, "relaxation": 1.5, "tol": 0.1}),
+        (3, 1, 0, False, {"rho": 2.0, "relaxation": 1.5, "tol": 0.1}),
+    ],
+)
+def test_the_kernel_agrees_with_torch_fft(batch, channels, wide_alpha, history, options):
+    tiled, plain = (
+        solve_in_two_parts(backend, batch, channels, wide_alpha, history, **options)
+        for backend in ("kernel", "fft")
+    )
+    if "tol" in options and batch > 1:
+        assert len(plain[0].iterations.unique()) > 1
+    for ours, theirs in zip(tiled, plain, strict=True):
+        assert ours.backend == "kernel"
+        assert torch.equal(ours.iterations, theirs.iterations)
+        torch.testing.assert_close(ours.codes, theirs.codes, rtol=1e-3, atol=1e-3)
+        torch.testing.assert_close(ours.history, theirs.history, rtol=1e-3, atol=1e-5)
