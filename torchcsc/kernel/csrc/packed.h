@@ -4,33 +4,77 @@
 // all the FFTs. Packed, a photograph's codes take a few megabytes and are read in order.
 #pragma once
 
-#include <vector>
+#include <sys/mman.h>
+
+#include <new>
 
 #include "fft.h"
 
 namespace csc {
 
+// The head of a block, valid when all zero. In memory it is followed by `lanes`, a bit for each
+// non-zero of each stored pixel, and then by the `values`.
 struct Packed {
-    uint64_t pixels[TILE] = {};  // per row, a bit for each pixel with a non-zero
-    uint64_t strips[TILE] = {};  // per row, where the tensor has non-zeros: see transfer.h
-    // Both end in padding, since a Reader loads before it knows how much it needs.
-    std::vector<uint16_t> lanes = std::vector<uint16_t>(1);  // per such pixel, a bit for each
-    std::vector<float> values = std::vector<float>(LANES);
+    uint64_t pixels[TILE];  // per row, a bit for each pixel with a non-zero
+    uint64_t strips[TILE];  // per row, where the tensor has non-zeros: see transfer.h
+    size_t stored, count;   // pixels and values
 
-    size_t count() const { return values.size() - LANES; }
+    // With a vector to spare, since a Reader loads before it knows how much it needs.
+    static size_t bytes(size_t pixels) {
+        return sizeof(Packed) + (pixels * (sizeof(uint16_t) + sizeof(Vec)) / 64 + 3) * 64;
+    }
 
-    void prefetch() const {
-        for (int row = 0; row < TILE; row += 8) __builtin_prefetch(pixels + row);
-        __builtin_prefetch(lanes.data());
-        __builtin_prefetch(values.data());
+    const uint16_t* lanes() const { return reinterpret_cast<const uint16_t*>(this + 1); }
+    const float* values() const { return reinterpret_cast<const float*>(this + 1) + lane_words(); }
+
+    void assign(const uint16_t* lanes, const uint16_t* lanes_end, const float* values,
+                const float* values_end) {
+        stored = lanes_end - lanes, count = values_end - values;
+        float* body = reinterpret_cast<float*>(this + 1);
+        std::memcpy(body, lanes, stored * sizeof *lanes);
+        std::memcpy(body + lane_words(), values, count * sizeof *values);
+    }
+
+    size_t lane_words() const { return (stored + 1) / 2; }
+};
+
+// Empty blocks, each with addresses for all its pixels, of which only the pages in use take memory.
+// Blocks that grew and shrank on the heap would fragment it under torch's temporaries.
+class Blocks {
+  public:
+    Blocks() = default;
+    Blocks(const Blocks&) = delete;
+    ~Blocks() { release(); }
+
+    void reset(size_t count, size_t pixels) {
+        release();
+        if (count == 0) return;
+        stride_ = Packed::bytes(pixels);
+        const int flags = MAP_PRIVATE | MAP_ANON | MAP_NORESERVE;
+        void* memory = mmap(nullptr, count * stride_, PROT_READ | PROT_WRITE, flags, -1, 0);
+        if (memory == MAP_FAILED) throw std::bad_alloc();
+        memory_ = static_cast<char*>(memory), bytes_ = count * stride_;
+#ifdef MADV_NOHUGEPAGE
+        madvise(memory_, bytes_, MADV_NOHUGEPAGE);
+#endif
+    }
+
+    Packed& operator[](size_t i) { return *reinterpret_cast<Packed*>(memory_ + i * stride_); }
+
+  private:
+    char* memory_ = nullptr;
+    size_t bytes_ = 0, stride_ = 0;
+
+    void release() {
+        if (memory_) munmap(memory_, bytes_);
+        memory_ = nullptr;
     }
 };
 
 // Reader and Writer have no branches, which would be mispredicted half of the time.
 class Reader {
   public:
-    explicit Reader(const Packed& packed)
-        : lanes_(packed.lanes.data()), values_(packed.values.data()) {}
+    explicit Reader(const Packed& packed) : lanes_(packed.lanes()), values_(packed.values()) {}
 
     // The next stored pixel if `present` is 1, and zeros if it is 0.
     INLINE Vec next(uint32_t present) {
@@ -74,12 +118,7 @@ class Writer {
 
     INLINE void end_row(int row) { packed_.pixels[row] = pixels_, pixels_ = 0; }
 
-    INLINE void finish() {
-        *lanes_ = 0;
-        store(values_, Vec{});
-        keep(buffer_.lanes, lanes_ + 1, packed_.lanes);
-        keep(buffer_.values, values_ + LANES, packed_.values);
-    }
+    INLINE void finish() { packed_.assign(buffer_.lanes, lanes_, buffer_.values, values_); }
 
   private:
     Buffer& buffer_;
@@ -87,18 +126,6 @@ class Writer {
     uint16_t* lanes_;
     float* values_;
     uint64_t pixels_ = 0;
-
-    // Early iterations are far denser than late ones, so spare room is given back.
-    template <class T>
-    static void keep(const T* first, const T* last, std::vector<T>& to) {
-        const size_t size = last - first;
-        if (size > to.capacity() || 2 * size < to.capacity()) {
-            std::vector<T> resized;
-            resized.reserve(size + size / 8);
-            to.swap(resized);
-        }
-        to.assign(first, last);
-    }
 };
 
 }  // namespace csc

@@ -40,7 +40,8 @@ class Plan {
     void reset(int64_t batch) {
         batch_ = batch;
         tiles_ = tiling_.tiles(batch);
-        for (auto& blocks : blocks_) blocks.assign(tiles_.size() * filters_.groups, Packed{});
+        const size_t pixels = std::min<int64_t>(tiling_.step_y * tiling_.step_x, tiling_.volume);
+        for (Blocks& blocks : blocks_) blocks.reset(tiles_.size() * filters_.groups, pixels);
     }
 
     void read(Kind kind, const Maps& maps, int threads) {
@@ -79,7 +80,7 @@ class Plan {
     const Filters filters_;
     int64_t batch_ = 0;
     std::vector<Tile> tiles_;
-    std::vector<Packed> blocks_[2];  // [Kind][tile][group]
+    Blocks blocks_[2];  // [Kind][tile][group]
     int threads_ = 1;
     std::vector<std::unique_ptr<Scratch>> scratch_;
 
@@ -168,7 +169,6 @@ class Plan {
                                   load_first(step.threshold + filter, lanes), lanes,
                                   float(step.relaxation), step.nonnegative != 0};
 
-        anchors.prefetch();
         correlate_columns(&windows_[window], filters_.spectra(group), layers, scratch.half);
         const Vec change = shrink_rows(tiling_, tile, scratch.half, shrinkage,
                                        Writer(scratch.buffers[CODES], codes),

@@ -18,7 +18,7 @@ constexpr int COST_OF_CODE = 6, COST_OF_TRANSFORM = 18000, COST_OF_LAYER = 4000;
 inline bool stamping_is_cheaper(const Packed& codes, const Taps* taps, int lanes, int layers) {
     size_t size = 0;
     for (int lane = 0; lane < lanes; ++lane) size += taps[lane].values.size();
-    const size_t cost = codes.count() * (COST_OF_CODE + size / lanes);
+    const size_t cost = codes.count * (COST_OF_CODE + size / lanes);
     return cost < size_t(COST_OF_TRANSFORM + COST_OF_LAYER * layers);
 }
 
@@ -37,8 +37,8 @@ INLINE void stamp(const Taps& taps, float code, int y, int x, int layers, Patch*
 }
 
 inline void stamp_all(const Packed& codes, int rows, const Taps* taps, int layers, Patch* patches) {
-    const uint16_t* lanes = codes.lanes.data();
-    const float* value = codes.values.data();
+    const uint16_t* lanes = codes.lanes();
+    const float* value = codes.values();
     for (int y = 0; y < rows; ++y)
         for (uint64_t pixels = codes.pixels[y]; pixels; pixels &= pixels - 1)
             for (uint32_t filters = *lanes++; filters; filters &= filters - 1)
