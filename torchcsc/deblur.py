@@ -125,7 +125,7 @@ class Deblur(StorableModule):
         # Channels can be mixed only where all of them are seen at the same pixels.
         mixing = None
         if channels == 3 and group == 1 and _same_in_channels(mask):
-            mixing = torch.tensor(OPPONENT, dtype=image.dtype).to(image.device)
+            mixing = torch.tensor(OPPONENT, dtype=image.dtype, device=image.device)
             image = torch.einsum("pc,bchw->bphw", mixing, image)
 
         def each_plane(x: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What one stage of the unrolled network learns."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -12,11 +14,11 @@ from torchcsc.solvers.problem import Penalties
 class Schedule(nn.Module):
     """Factors on λ and ρ per filter, as power laws in the conditions. They start at 1."""
 
-    def __init__(self, filters: int) -> None:
+    def __init__(self, dictionary: Tensor) -> None:
         super().__init__()
         # Columns: each filter's threshold, each filter's gain, all gains, the data split's ρ.
-        self.weight = nn.Parameter(torch.zeros(CONDITIONS, 2 * filters + 2))
-        self.bias = nn.Parameter(torch.zeros(2 * filters + 2))
+        self.weight = nn.Parameter(dictionary.new_zeros(CONDITIONS, 2 * len(dictionary) + 2))
+        self.bias = nn.Parameter(dictionary.new_zeros(2 * len(dictionary) + 2))
 
     def forward(self, given: Tensor, sparsity: Tensor, rho: Tensor) -> tuple[Tensor, Penalties]:
         """λα as ``(batch, filters)``, and the penalties."""
@@ -39,12 +41,14 @@ class Reweighter(nn.Module):
     It sees magnitudes only and can only change thresholds, so the image remains a sum of filters.
     """
 
-    def __init__(self, filters: int, width: int) -> None:
+    def __init__(self, dictionary: Tensor, width: int) -> None:
         super().__init__()
-        self.gather = nn.Conv2d(filters, width, 3, padding=1)
-        self.condition = nn.Linear(CONDITIONS, width, bias=False)
-        self.spread = nn.Conv2d(width, width, 3, padding=1)
-        self.decide = nn.Conv2d(width, filters, 1)
+        filters = len(dictionary)
+        like: dict[str, Any] = {"device": dictionary.device, "dtype": dictionary.dtype}
+        self.gather = nn.Conv2d(filters, width, 3, padding=1, **like)
+        self.condition = nn.Linear(CONDITIONS, width, bias=False, **like)
+        self.spread = nn.Conv2d(width, width, 3, padding=1, **like)
+        self.decide = nn.Conv2d(width, filters, 1, **like)
         for parameter in (*self.condition.parameters(), *self.decide.parameters()):
             nn.init.zeros_(parameter)
 

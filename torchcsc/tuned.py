@@ -30,7 +30,7 @@ class TunedCSC(MaskedCSC):
             relaxation=relaxation,
             learn=("dictionary",),
         )
-        self.schedule = Schedule(len(self.dictionary))
+        self.schedule = Schedule(self.dictionary)
 
     def solve_noisy(
         self, signal: Tensor, mask: Tensor | None, psf: Tensor | None, noise: float | Tensor

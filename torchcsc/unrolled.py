@@ -97,11 +97,10 @@ class UnrolledCSC(StorableModule):
         self.earlier_dictionaries = nn.ParameterList(
             filters.detach().clone() for _ in range(earlier)
         )
-        self.schedules = nn.ModuleList(Schedule(len(filters)) for _ in range(stages))
+        self.schedules = nn.ModuleList(Schedule(filters) for _ in range(stages))
         self.reweighters = nn.ModuleList(
-            Reweighter(len(filters), reweighting) for _ in range(stages if reweighting else 0)
+            Reweighter(filters, reweighting) for _ in range(stages if reweighting else 0)
         )
-        self.to(filters.device, filters.dtype)
 
     def forward(
         self,

@@ -29,7 +29,7 @@ def learn_dictionary(
     lam: float = 0.1,
     steps: int = 400,
     batch_size: int = 4,
-    crop: int = 112,
+    crop: int = 96,
     iterations: int = 30,
     learning_rate: float = 0.01,
     seed: int = 0,
@@ -74,7 +74,8 @@ def learn_dictionary(
         crops = torch.stack([random_crop(read_grey(paths[i]), crop, random) for i in chosen])
         crops = crops.to(device)
         with torch.no_grad():
-            solution = MaskedCSC([smooth, *filters], lam, alpha, iterations=iterations).solve(crops)
+            layer = MaskedCSC([smooth, *filters], lam, alpha, None, iterations, padding=max(scales))
+            solution = layer.solve(crops)
             residual = crops - solution.reconstruct()
             use += solution.codes[:, 1:].abs().sum((0, 2, 3))
         optimiser.zero_grad()

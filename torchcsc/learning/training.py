@@ -151,7 +151,7 @@ class _Trainer:
                 f"batch_size must be a multiple of the {process.world} processes, "
                 f"got {recipe.batch_size}"
             )
-        self.recipe, self.device, self.skips = recipe, process.device, 0
+        self.recipe, self.device, self.world, self.skips = recipe, process.device, process.world, 0
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(recipe.seed)
             sizes = (recipe.stages, recipe.filters, recipe.kernel_size, recipe.width)
@@ -171,6 +171,12 @@ class _Trainer:
         if earlier:
             self.model.load_state_dict(earlier["model"])
             self.optimiser.load_state_dict(earlier["optimiser"])
+        else:
+            # SOAP takes its first basis from its first gradient, whose null space is decided by
+            # rounding. Zeros give the identity, so the number of processes does not matter.
+            for view in self.views.values():
+                view.grad = torch.zeros_like(view)
+            self.optimiser.step()
         self.errors: nn.Module = _Errors(self.model)
         if process.world > 1:
             self.errors = DistributedDataParallel(self.errors)
@@ -198,7 +204,9 @@ class _Trainer:
             view.grad = None if parameter.grad is None else parameter.grad.reshape(view.shape)
         self.optimiser.step()
         self._remove_means(self.dictionaries)
-        return [loss.item()]
+        if self.world > 1:
+            torch.distributed.all_reduce(loss.detach_())
+        return [loss.item() / self.world]
 
     @torch.no_grad()
     def validate(self, batches: list[Batch]) -> dict[str, float]:

@@ -33,7 +33,7 @@ class PolyphaseBank(Bank):
         phases = [functional.pad(filters, (x, 1 - x, y, 1 - y)) for y in (0, 1) for x in (0, 1)]
         # Pairs of rows and all columns of a patch are input channels; the rest is the kernel.
         weight = torch.cat(phases).unflatten(2, (-1, 2)).permute(0, 1, 3, 4, 2).flatten(1, 3)
-        self.weight = weight.unsqueeze(3).to(dtype).contiguous(memory_format=torch.channels_last)
+        self.weight = weight.unsqueeze(3).to(dtype).contiguous()
         self.reweight = reweight
         self.offset: Tensor | None = None
 

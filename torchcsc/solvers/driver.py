@@ -84,7 +84,8 @@ def solve(
         state = _joined(
             attach_gradient(state, step, constant, settings.iterations, settings.tol), bank
         )
-    return Outcome(state, given[1], settings.method, monitor.iterations, monitor.history(), name)
+    counts = monitor.counts(settings.iterations)
+    return Outcome(state, given[1], settings.method, counts, monitor.history(), name)
 
 
 def _detached(problem: Problem, penalties: Penalties) -> tuple[Problem, Penalties]:

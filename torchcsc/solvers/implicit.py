@@ -7,7 +7,8 @@ not unique.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torchcsc.solvers.problem import State, flatten, unflatten
 from torchcsc.solvers.step import Step
 
 ACCEPTED_RESIDUAL = 1e-3
+Tensors = Sequence[Tensor]
 
 
 class ConvergenceWarning(UserWarning):
@@ -33,27 +35,25 @@ def attach_gradient(
     """
     following, _ = step(state)
     adjoint = _Adjoint(constant_step, iterations, tol)
-    return unflatten(list(_FixedPoint.apply(adjoint, flatten(state), *flatten(following))))
+    # Views, because the compiler refuses one tensor as two arguments.
+    steps = [tensor.view_as(tensor) for tensor in flatten(following)]
+    return unflatten(list(_FixedPoint.apply(adjoint, flatten(state), *steps)))
 
 
 class _Adjoint:
     def __init__(self, step: Step, iterations: int, tol: float | None) -> None:
         self.step, self.iterations, self.tol = step, iterations, tol
 
-    def solve(self, point: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Tensor]:
-        with torch.enable_grad():
-            leaves = [tensor.detach().requires_grad_() for tensor in point]
-            outputs = flatten(self.step(unflatten(leaves))[0])
+    def solve(self, point: Tensors, grads: Tensors) -> list[Tensor]:
+        outputs, pull_back = self._linearise(point)
         images = slice(-4, None)  # The codes may drift for ever where they are not unique.
-        moves = [a - b for a, b in zip(outputs[images], leaves[images], strict=True)]
-        drift = _norm(moves) / _norm(leaves[images])
+        moves = [a - b for a, b in zip(outputs[images], point[images], strict=True)]
+        drift = _norm(moves) / _norm(point[images])
         total, term = [grad.clone() for grad in grads], grads
         residual = first = _norm(grads)
         # The terms vanish at different rates in different units, so compare with the largest.
         for _ in range(self.iterations):
-            term = torch.autograd.grad(
-                outputs, leaves, term, retain_graph=True, materialize_grads=True
-            )
+            term = pull_back(term)
             for accumulated, addition in zip(total, term, strict=True):
                 accumulated.add_(addition)
             residual = _norm(term)
@@ -71,8 +71,23 @@ class _Adjoint:
             )
         return total
 
+    def _linearise(self, point: Tensors) -> tuple[Tensors, Callable[[Tensors], Tensors]]:
+        """The step's outputs at ``point``, and the product with its transposed Jacobian."""
 
-def _norm(tensors: Sequence[Tensor]) -> Tensor:
+        def advance(*tensors: Tensor) -> tuple[Tensor, ...]:
+            return tuple(flatten(self.step(unflatten(list(tensors)))[0]))
+
+        if torch.compiler.is_compiling():  # which cannot trace autograd.grad
+            return torch.func.vjp(advance, *point)[:2]
+        with torch.enable_grad():
+            leaves = [tensor.detach().requires_grad_() for tensor in point]
+            outputs = advance(*leaves)
+        return outputs, partial(
+            torch.autograd.grad, outputs, leaves, retain_graph=True, materialize_grads=True
+        )
+
+
+def _norm(tensors: Tensors) -> Tensor:
     """Per sample, over all the tensors."""
     norms = torch.stack([torch.linalg.vector_norm(x.flatten(1), dim=1) for x in tensors])
     return torch.linalg.vector_norm(norms, dim=0)

@@ -36,22 +36,27 @@ class Monitor:
         self.seen = 0
         self.rows: list[Tensor] = []
         self.stopped = problem.signal.new_zeros(len(problem.signal), dtype=torch.bool)
-        self.iterations = torch.zeros_like(self.stopped, dtype=torch.long)
         self.stops: dict[int, Tensor] = {}  # iteration: the samples that it completes
         self.last: int | None = None  # the iteration that completes the last sample
 
     def observe(
         self, iteration: int, before: State, after: State, movement: Tensor | None, bank: Bank
     ) -> None:
-        if iteration <= self.seen:
+        if iteration <= self.seen or not (self.measures or self.callback):
             return
         self.seen = iteration
-        self.iterations = self.iterations + ~self.stopped
         if movement is not None:
             with torch.no_grad():
                 self._assess(before, after, movement, bank)
         if self.callback is not None:
             self.callback(iteration)
+
+    def counts(self, limit: int) -> Tensor:
+        """How many iterations each sample ran."""
+        counts = torch.full_like(self.stopped, limit, dtype=torch.long)
+        for iteration, samples in self.stops.items():
+            counts = counts.masked_fill(samples, iteration)
+        return counts
 
     def history(self) -> History | None:
         return History(*torch.stack(self.rows, dim=1)) if self.keeps_history else None

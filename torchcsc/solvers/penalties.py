@@ -8,8 +8,6 @@ from torchcsc.operators.scales import energies
 from torchcsc.solvers.problem import Penalties, Problem, per_sample
 
 RELAXATION = 1.8  # goes with the automatic penalties
-FIT_PENALTY = 0.5  # ρ of the data split, where the threshold equals the signal's contrast
-CODE_RATIO = 8.0  # ρ of a typical unit-norm filter, over that of the data split
 FREE_RATIO = 0.03  # ρ of an unpenalised filter, over that of a typical one
 TINY = 1e-18
 
@@ -21,8 +19,9 @@ def fixed_penalties(problem: Problem, rho: Tensor) -> Penalties:
 def automatic_penalties(problem: Problem) -> Penalties:
     """Penalties that give the same iterates, rescaled, when signal, filters, mask or λ are.
 
-    The best ρ grows as the square root of the threshold over the signal's contrast. Unpenalised
-    filters get a small one, so that their maps go almost at once to their least-squares fit.
+    The best ρ grows as the square root of the threshold over the signal's contrast, and with
+    the filters per channel; the constants are fits to measured iteration counts. Unpenalised
+    filters get a small ρ, so that their maps go almost at once to their least-squares fit.
     Every operation is smooth and per sample, so gradients stay exact and samples independent.
     """
     energy = energies(problem.scales).unsqueeze(0)
@@ -32,15 +31,18 @@ def automatic_penalties(problem: Problem) -> Penalties:
     thresholds = problem.sparsity.flatten(2).mean(2) * energy.rsqrt()
     typical = (thresholds * energy).sum(1) / energy.sum(1)
     share = thresholds / (typical.unsqueeze(1) + TINY)
-    ratio = CODE_RATIO * energy * (share + FREE_RATIO**2).sqrt()
+    redundancy = max(energy.shape[1] / problem.signal.shape[1], 1)
+    ratio = redundancy**0.6 * energy * (share + FREE_RATIO**2).sqrt()
+
+    total = problem.weight.flatten(1).sum(1)
+    unobserved = total == 0
 
     def average(x: Tensor) -> Tensor:
-        total = (problem.weight * x).flatten(1).sum(1)
-        return total / (problem.weight.flatten(1).sum(1) + TINY)
+        return (problem.weight * x).flatten(1).sum(1) / (total + unobserved)
 
-    weight = average(problem.weight) + TINY
+    weight = average(problem.weight) + unobserved
     mean = average(problem.signal)
     variance = average((problem.signal - per_sample(mean, problem.signal)).square())
     contrast = (variance + 0.01 * mean.square() + TINY**2).sqrt()
     strength = typical / torch.maximum(weight * contrast, typical / 100 + TINY)
-    return Penalties(FIT_PENALTY * weight * (strength + 1e-4).sqrt(), ratio)
+    return Penalties(0.8 * redundancy**-0.2 * weight * (strength + 1e-4).sqrt(), ratio)
