@@ -6,6 +6,8 @@ import torch
 from tests.kernel.reference import random_scales
 from torchcsc import MaskedCSC
 from torchcsc.kernel import unavailable
+from torchcsc.operators.tiled_bank import RecordingTiledBank
+from torchcsc.solvers import driver
 
 pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
 
@@ -44,3 +46,27 @@ def test_the_kernel_agrees_with_torch_fft(batch, channels, wide_alpha, history, 
         assert torch.equal(ours.iterations, theirs.iterations)
         torch.testing.assert_close(ours.codes, theirs.codes, rtol=1e-3, atol=1e-3)
         torch.testing.assert_close(ours.history, theirs.history, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchcsc.ConvergenceWarning")
+@pytest.mark.parametrize("backward", ["unroll", "checkpoint", "implicit"])
+def test_recorded_steps_give_the_gradients_of_torch_fft(backward, monkeypatch):
+    def gradients():
+        torch.manual_seed(0)
+        scales = random_scales([(1, (35, 36)), (3, (4, 5)), (2, (3, 3))], 1)
+        signal = torch.randn(2, 1, 30, 33, requires_grad=True)
+        options = {"learn": ("dictionary", "lam", "rho"), "backward": backward, "backend": "fft"}
+        layer = MaskedCSC(scales, 0.5, [0] + [1] * 5, iterations=6, padding=6, **options)
+        solution = layer.solve(signal, history=True)
+        loss = solution.codes.square().sum() + solution.reconstruct().square().sum()
+        return solution.backend, torch.autograd.grad(loss, [signal, *layer.parameters()])
+
+    def choose_bank(problem, backend, recording, measure=False):
+        return RecordingTiledBank(problem.scales, problem.signal, measure)
+
+    _, expected = gradients()
+    monkeypatch.setattr(driver, "choose_bank", choose_bank)
+    backend, actual = gradients()
+    assert backend == "kernel"
+    for ours, theirs in zip(actual, expected, strict=True):
+        assert (ours - theirs).norm() <= 2e-3 * theirs.norm()

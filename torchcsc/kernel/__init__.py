@@ -1,7 +1,8 @@
 """The CPU kernel: correlation, shrinkage and synthesis fused over tiles that stay in cache."""
 
 from torchcsc.kernel.build import unavailable
+from torchcsc.kernel.differentiable import DifferentiableFilters
 from torchcsc.kernel.layout import fits
 from torchcsc.kernel.tiled_filters import TiledFilters
 
-__all__ = ["TiledFilters", "fits", "unavailable"]
+__all__ = ["DifferentiableFilters", "TiledFilters", "fits", "unavailable"]

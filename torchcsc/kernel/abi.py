@@ -32,6 +32,26 @@ class Step(ctypes.Structure):
     )
 
 
+class Pullback(ctypes.Structure):
+    """``Pullback`` in ``csrc/gradients.h``."""
+
+    _fields_ = (
+        ("codes", c_void_p),
+        ("pull", c_void_p),
+        ("gain", c_void_p),
+        ("threshold", c_void_p),
+        ("grad_codes", c_void_p),
+        ("grad_synthesis", c_void_p),
+        ("grad_anchor", c_void_p),
+        ("grad_pull", c_void_p),
+        ("grad_gain", c_void_p),
+        ("grad_threshold", c_void_p),
+        ("grad_weights", c_void_p),
+        ("batch", c_int64),
+        ("nonnegative", c_int64),
+    )
+
+
 class Maps(ctypes.Structure):
     """``Maps`` in ``csrc/plan.h``."""
 
@@ -47,6 +67,7 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_read, c_bool, (c_void_p, c_int64, maps, maps, c_int)),
         (library.csc_advance, c_bool, (c_void_p, POINTER(Step), c_int)),
         (library.csc_write, c_bool, (c_void_p, maps, maps, c_int)),
+        (library.csc_pull_back, c_bool, (c_void_p, POINTER(Pullback), c_int)),
         (library.csc_destroy, None, (c_void_p,)),
     ):
         function.restype, function.argtypes = result, arguments

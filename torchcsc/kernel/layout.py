@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchcsc.kernel.abi import Shape
 
@@ -49,20 +50,28 @@ def fits(kernel: Sequence[int], channels: int, grid: Sequence[int]) -> bool:
     return channels * depth <= MAX_LAYERS and codes >= MIN_YIELD * tiles * TILE**2
 
 
-def pack(scales: Sequence[Tensor], grid: Sequence[int]) -> tuple[Shape, Tensor]:
-    """The problem's shape, and all filters in one box with their origins aligned."""
+def stack(scales: Sequence[Tensor]) -> Tensor:
+    """All filters at the widest size, with their origins aligned."""
     kernel = [max(sizes) for sizes in zip(*(scale.shape[2:] for scale in scales), strict=True)]
+    padded = []
+    for scale in scales:
+        widths: list[int] = []
+        for whole, size in zip(kernel, scale.shape[2:], strict=True):
+            before = whole // 2 - size // 2
+            widths[:0] = (before, whole - size - before)
+        padded.append(functional.pad(scale, widths))
+    return torch.cat(padded)
+
+
+def pack(weights: Tensor, grid: Sequence[int]) -> tuple[Shape, Tensor]:
+    """The problem's shape, and stacked filters as ``(M, C, taps of their box)``."""
+    filters, channels, *kernel = weights.shape
     if not supported(kernel):
         raise ValueError(f"filters of size {tuple(kernel)} do not fit in a {TILE}×{TILE} tile")
-    padded = [math.prod(box(kernel))] if len(kernel) == 1 else kernel
-    filters, channels = sum(len(scale) for scale in scales), scales[0].shape[1]
-    weights = torch.zeros(filters, channels, *padded, dtype=torch.float32, device="cpu")
-    for scale, rows in zip(scales, weights.split([len(scale) for scale in scales]), strict=True):
-        for axis, (whole, size) in enumerate(zip(kernel, scale.shape[2:], strict=True), start=2):
-            rows = rows.narrow(axis, whole // 2 - size // 2, size)
-        rows.copy_(scale.detach())
+    taps = functional.pad(weights.flatten(2), (0, math.prod(box(kernel)) - math.prod(kernel)))
     origin = _triple([size // 2 for size in kernel], 0)
-    return Shape(filters, channels, _triple(grid, 1), box(kernel), origin, len(grid) == 1), weights
+    shape = Shape(filters, channels, _triple(grid, 1), box(kernel), origin, len(grid) == 1)
+    return shape, taps.contiguous()
 
 
 def _triple(sizes: Sequence[int], fill: int) -> tuple[int, int, int]:

@@ -1,5 +1,6 @@
 """The fused step, from tensors to the compiled kernel and back."""
 
+import math
 import threading
 import weakref
 from collections.abc import Callable, Sequence
@@ -7,9 +8,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchcsc.kernel.abi import Maps, Step
+from torchcsc.kernel.abi import Maps, Pullback, Step
 from torchcsc.kernel.build import library
-from torchcsc.kernel.layout import pack
+from torchcsc.kernel.layout import pack, stack
 
 
 class TiledFilters:
@@ -34,8 +35,10 @@ class TiledFilters:
             if scale.ndim != len(self.grid) + 2 or not scale.numel():
                 raise ValueError(f"filters of shape {tuple(scale.shape)} do not suit {self.grid}")
             _check("filters", scale, (len(scale), scales[0].shape[1], *scale.shape[2:]))
-        shape, weights = pack(scales, self.grid)
-        self.filters, self.channels = weights.shape[:2]
+        weights = stack([scale.detach() for scale in scales])
+        self.filters, self.channels, *self.kernel = weights.shape
+        shape, weights = pack(weights, self.grid)
+        self._taps = weights.shape[2]
         self._library = library()
         self._plan = self._library.csc_create(shape, weights.data_ptr())
         if not self._plan:
@@ -115,6 +118,45 @@ class TiledFilters:
             if self._pending:
                 self._call(self._library.csc_write, *map(_maps, self._known))
                 self._pending = False
+
+    def gradients(
+        self,
+        codes: Tensor,
+        pull: Tensor,
+        gain: Tensor,
+        threshold: Tensor,
+        grad_codes: Tensor,
+        grad_synthesis: Tensor,
+        nonnegative: bool,
+        for_filters: bool,
+    ) -> tuple[Tensor | None, ...]:
+        """Those of a step's anchor, pull, gain, threshold and, if asked for, stacked filters.
+
+        ``codes`` is what the step gave; but for the filters' gradient, their signs will do.
+        """
+        maps, image = ((len(codes), n, *self.grid) for n in (self.filters, self.channels))
+        given = {
+            "codes": (codes, maps),
+            "pull": (pull, image),
+            "gain": (gain, maps[:2]),
+            "threshold": (threshold, maps[:2]),
+            "grad_codes": (grad_codes, maps),
+            "grad_synthesis": (grad_synthesis, image),
+        }
+        for name, (tensor, shape) in given.items():
+            _check(name, tensor, shape)
+        inputs = [tensor.resolve_neg().contiguous() for tensor, _ in given.values()]
+        outputs = [codes.new_empty(maps), *map(codes.new_zeros, (image, maps[:2], maps[:2]))]
+        taps = codes.new_zeros(self.filters, self.channels, self._taps)
+        pullback = Pullback(
+            *(tensor.data_ptr() for tensor in inputs + outputs),
+            grad_weights=taps.data_ptr() if for_filters else None,
+            batch=len(codes),
+            nonnegative=bool(nonnegative),
+        )
+        self._call(self._library.csc_pull_back, pullback)
+        taps = taps[..., : math.prod(self.kernel)].unflatten(2, self.kernel)
+        return *outputs, taps if for_filters else None
 
     def _call(self, function: Callable[..., bool], *arguments: object) -> None:
         if not function(self._plan, *arguments, torch.get_num_threads()):

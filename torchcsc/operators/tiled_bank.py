@@ -1,6 +1,7 @@
-"""The compiled CPU back end: float32, no gradients."""
+"""The compiled CPU back end: float32 only."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import groupby
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsc import kernel
-from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk
+from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk, relax
 from torchcsc.operators.fourier import invert, transform
 from torchcsc.operators.fourier_bank import FourierBank, synthesise
 from torchcsc.operators.scales import Scales
@@ -32,22 +33,17 @@ class TiledBank(Bank):
         self.measure = measure
         # A sample that stops ahead of its batch is copied out of the tensors as they stand.
         self.may_defer, self.defer = not measure or len(like) == 1, False
-        self.parts: list[tuple[slice, _Narrow | _Wide]] = []
-        first = 0
-        for fits, group in groupby(scales, lambda scale: fits_tile(scale, like)):
-            run = tuple(scale.detach() for scale in group)
-            span = slice(first, first + sum(len(scale) for scale in run))
-            first = span.stop
-            self.parts.append((span, _Narrow(run, like) if fits else _Wide(run, like, measure)))
+        self.parts: list[tuple[slice, _Narrow | _Wide]] = [
+            (span, _Narrow(run, like) if fits else _Wide(run, like, measure))
+            for span, run, fits in _runs(tuple(scale.detach() for scale in scales), like)
+        ]
 
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         syntheses, movements = [], []
         for span, part in self.parts:
             maps = codes[0][:, span]
             held = maps if anchor[0] is codes[0] else anchor[0][:, span]
-            gain, threshold = shrinkage.gain[:, span], shrinkage.threshold[:, span]
-            constants = shrinkage._replace(gain=gain, threshold=threshold)
-            synthesis, movement = part.shrink(maps, held, pull, constants)
+            synthesis, movement = part.shrink(maps, held, pull, _share(shrinkage, span))
             syntheses.append(synthesis)
             if movement is not None:
                 movements.append(movement)
@@ -65,6 +61,68 @@ class TiledBank(Bank):
         return codes[0]
 
 
+class RecordingTiledBank(Bank):
+    """The same division of the filters, for steps that autograd records."""
+
+    name = "kernel"
+
+    def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
+        self.measure = measure
+        self.sizes: list[int] = []
+        # The filters of each part, its pieces of the codes, and what shrinks them.
+        self.parts: list[tuple[slice, slice, kernel.DifferentiableFilters | FourierBank]] = []
+        for span, run, fits in _runs(scales, like):
+            first = len(self.sizes)
+            part: kernel.DifferentiableFilters | FourierBank
+            if fits:
+                part = kernel.DifferentiableFilters(run, like.shape[2:])
+                self.sizes.append(span.stop - span.start)
+            else:
+                part = FourierBank(run, like, in_place=False, measure=measure)
+                self.sizes += part.sizes
+            self.parts.append((span, slice(first, len(self.sizes)), part))
+
+    def split(self, codes: Tensor) -> Codes:
+        return codes.split(self.sizes, dim=1)
+
+    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+        results = []
+        for span, pieces, part in self.parts:
+            share = _share(shrinkage, span)
+            if isinstance(part, FourierBank):
+                results.append(part.shrink(codes[pieces], anchor[pieces], pull, share))
+                continue
+            (old,), (gain, threshold) = anchor[pieces], _per_map(share, len(pull))
+            new, synthesis, movement = part.shrink(old, pull, gain, threshold, share.nonnegative)
+            results.append(
+                Shrunk((new,), (relax(old, new, share.relaxation),), synthesis, movement)
+            )
+        new_codes, new_anchor, syntheses, movements = zip(*results, strict=True)
+        moved = torch.cat(movements, dim=1) if self.measure else None
+        return Shrunk(
+            sum(new_codes, ()), sum(new_anchor, ()), sum(syntheses[1:], syntheses[0]), moved
+        )
+
+
+def _runs(scales: Scales, like: Tensor) -> Iterator[tuple[slice, Scales, bool]]:
+    """Neighbouring scales that all fit in a tile or all do not: their filters' span, and which."""
+    first = 0
+    for fits, group in groupby(scales, lambda scale: fits_tile(scale, like)):
+        run = tuple(group)
+        span = slice(first, first + sum(len(scale) for scale in run))
+        first = span.stop
+        yield span, run, fits
+
+
+def _share(shrinkage: Shrinkage, span: slice) -> Shrinkage:
+    return shrinkage._replace(gain=shrinkage.gain[:, span], threshold=shrinkage.threshold[:, span])
+
+
+def _per_map(shrinkage: Shrinkage, batch: int) -> list[Tensor]:
+    """The gain and the threshold as ``(batch, filters)``."""
+    return [x.flatten(1).expand(batch, -1) for x in (shrinkage.gain, shrinkage.threshold)]
+
+
 class _Narrow:
     """Filters that the kernel takes."""
 
@@ -75,7 +133,7 @@ class _Narrow:
     def shrink(
         self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage
     ) -> tuple[Tensor, Tensor | None]:
-        gain, threshold = (x.flatten(1).expand(len(pull), -1) for x in shrinkage[:2])
+        gain, threshold = _per_map(shrinkage, len(pull))
         relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
         return self.filters.shrink(
             codes, anchor, pull, gain, threshold, relaxation, nonnegative, defer=True

@@ -1,4 +1,5 @@
 // The C interface that abi.py loads. Running out of memory is the only way to fail.
+#include "gradients.h"
 #include "plan.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
@@ -39,6 +40,10 @@ EXPORT bool csc_write(Plan* plan, const Maps* codes, const Maps* anchors, int th
         plan->write(CODES, *codes, threads);
         if (anchors->data != codes->data) plan->write(ANCHORS, *anchors, threads);
     });
+}
+
+EXPORT bool csc_pull_back(const Plan* plan, const Pullback* io, int threads) {
+    return succeeds([&] { pull_back(plan->tiling(), plan->filters(), *io, threads); });
 }
 
 EXPORT void csc_destroy(Plan* plan) { delete plan; }

@@ -36,6 +36,9 @@ class Plan {
   public:
     Plan(const Shape& shape, const float* weights) : tiling_(shape), filters_(tiling_, weights) {}
 
+    const Tiling& tiling() const { return tiling_; }
+    const Filters& filters() const { return filters_; }
+
     // Start over with a batch of zeros.
     void reset(int64_t batch) {
         batch_ = batch;

@@ -171,6 +171,13 @@ INLINE Vec sum_each(Vec* v) {
     return v[0];
 }
 
+template <int size = LANES / 2>
+INLINE float sum(Vec v) {
+    v += interleave<size, true>(v, v, EachLane{});
+    if constexpr (size > 1) return sum<size / 2>(v);
+    return v[0];
+}
+
 INLINE int lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
 
 }  // namespace csc
