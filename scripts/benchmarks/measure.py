@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -67,8 +68,16 @@ def peak_resident() -> int:
 
 
 def in_fresh_process(setting: Setting, function: Callable[..., T], *arguments: Any) -> T:
-    """Quick mode forks from a server that has done the imports, which skews memory a little."""
-    multiprocessing.set_forkserver_preload(["torchcsc", "sporco.admm.cbpdn", "sporco.util"])
-    context = multiprocessing.get_context(setting.pick("spawn", "forkserver"))
-    with ProcessPoolExecutor(1, context, torch.set_num_threads, (setting.threads,)) as pool:
-        return pool.submit(function, *arguments).result()
+    """Quick mode saves the imports by using one such process for everything."""
+    if setting.quick:
+        return _shared_process(setting.threads).submit(function, *arguments).result()
+    with _process(setting.threads) as process:
+        return process.submit(function, *arguments).result()
+
+
+def _process(threads: int) -> ProcessPoolExecutor:
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, context, torch.set_num_threads, (threads,))
+
+
+_shared_process = cache(_process)

@@ -43,7 +43,7 @@ def machine(setting: Setting) -> str:
         f"{psutil.virtual_memory().total / 1e9:.0f} GB; threads: {setting.threads}. "
         f"Python {platform.python_version()}, {packages}."
         + (f" The kernel is unavailable: {obstacle}." if obstacle else "")
-        + (" Quick mode: the times mean nothing." if setting.quick else "")
+        + (" Quick mode: times and memory mean nothing." if setting.quick else "")
     )
 
 
