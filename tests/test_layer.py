@@ -129,7 +129,7 @@ def test_bad_arguments(arguments, message):
         ({"alpha": torch.ones(1, 2, 4, 4)}, (S,), r"alpha has shape \(1, 2, 4, 4\)"),
         ({"init": lambda *_: S}, (S,), "init must return a tensor of shape"),
         ({"backend": "kernel", "dtype": torch.float64}, (S.double(),), "needs float32"),
-        ({"backend": "kernel", "learn": ["lam"]}, (S,), "records no gradient"),
+        ({"backend": "kernel", "learn": ["lam"]}, (S,), "does not cover filters"),
     ],
 )
 def test_bad_calls(options, call, message):

@@ -74,6 +74,13 @@ def as_scales(dictionary: Any) -> Scales:
     return scales
 
 
+def default_alpha(dictionary: DictionaryLike) -> Tensor:
+    """The weights of a ``Dictionary``, and ones for bare filters."""
+    if isinstance(dictionary, Dictionary):
+        return dictionary.alpha
+    return torch.cat([scale.new_ones(len(scale)) for scale in as_scales(dictionary)])
+
+
 def gaussian_filter(size: int, sigma: float) -> Tensor:
     """A unit-norm smooth filter ``(1, 1, size, size)``, to carry the low frequencies."""
     bell = torch.exp(-0.5 * ((torch.arange(size) - size // 2) / sigma) ** 2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from torchcsc import checks
-from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, random_filters
+from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, random_filters
 from torchcsc.operators.scales import layout_of, stack_scales
 from torchcsc.parameters import StorableModule, UnitNorm, positive
 from torchcsc.posing import Posed, check_padding, pose
@@ -120,8 +120,7 @@ class MaskedCSC(StorableModule):
         filters = scales[0] if len(scales) == 1 else stack_scales(scales)
         self._hold("dictionary", filters.to(device, dtype), "dictionary" in self.learn)
         if alpha is None:
-            given = isinstance(dictionary, Dictionary)
-            alpha = dictionary.alpha if given else filters.new_ones(len(filters))
+            alpha = default_alpha(dictionary)
         self.lam, self.alpha, self.rho = lam, alpha, rho
         self._settings()
         if unit_norm:
@@ -243,6 +242,7 @@ class MaskedCSC(StorableModule):
             relaxation=checks.between("relaxation", relaxation, 0, 2),
             backward=checks.option("backward", self.backward, driver.BACKWARD_MODES),
             backend=checks.option("backend", self.backend, BACKENDS),
+            fit_first=self._automatic_rho and self.method == "md",
         )
 
     def _pose(

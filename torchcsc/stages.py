@@ -78,7 +78,7 @@ class Reweighting:
         # filters carry the brightness, which should not matter.
         self.unit = (penalised / (4 * 0.03 * noise_laws(given)[0].exp()))[:, None, None]
 
-    def __call__(self, reweighter: Reweighter, target: Tensor, threshold: Tensor) -> Tensor:
+    def __call__(self, reweighter: nn.Module, target: Tensor, threshold: Tensor) -> Tensor:
         """Both tensors are laid out as ``PolyphaseBank`` holds codes."""
         activity = (1 + target.abs().sum(3) * self.unit.to(target.dtype)).log().permute(0, 3, 1, 2)
         factors, self.context = reweighter(activity, self.given, self.context)

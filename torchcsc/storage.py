@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from torchcsc import tensor_file
-from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales
+from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
 from torchcsc.operators.scales import split_scales
 from torchcsc.tensor_file import Contents, PathLike
 from torchcsc.tuned import TunedCSC
@@ -39,8 +39,7 @@ def load_dictionary(source: PathLike = "paper") -> Dictionary:
 def save_dictionary(dictionary: DictionaryLike, path: PathLike) -> None:
     """Write a dictionary atomically, replacing any file at ``path``."""
     scales = as_scales(dictionary)
-    given = isinstance(dictionary, Dictionary)
-    alpha = dictionary.alpha if given else torch.ones(sum(len(scale) for scale in scales))
+    alpha = default_alpha(dictionary)
     tensors = {f"filters.{index}": scale for index, scale in enumerate(scales)}
     contents = Contents("dictionary", {"scales": len(scales)}, tensors | {"alpha": alpha})
     tensor_file.write(path, contents)

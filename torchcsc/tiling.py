@@ -34,7 +34,7 @@ def restore_in_tiles(
     images, mask, psf, noise = planes
     size, kernel = (images.shape[2], images.shape[3]), max(model.dictionary.shape[2:])
     blur = 1 if psf is None else max(psf.shape[2:])
-    margin = 24 + blur + kernel // 2  # as far as a tile's own border is felt
+    margin = 16 + 3 * blur + kernel // 2  # A tile's border rings for a few lengths of the PSF.
     border = model.padding * 2 if isinstance(model.padding, int) else blur + kernel + 32
     maps = 6 * len(model.dictionary) + 40 * images.shape[1]
     pixel_bytes = maps * images.element_size()

@@ -7,6 +7,7 @@ from torchcsc import checks
 from torchcsc.conditions import PREDICTION_ITERATIONS, conditions
 from torchcsc.dictionary import DictionaryLike
 from torchcsc.layer import MaskedCSC
+from torchcsc.posing import pose
 from torchcsc.runtime import without_autocast
 from torchcsc.solution import Solution
 from torchcsc.solvers import driver
@@ -36,7 +37,16 @@ class TunedCSC(MaskedCSC):
         self, signal: Tensor, mask: Tensor | None, psf: Tensor | None, noise: float | Tensor
     ) -> Solution:
         with without_autocast(self.dictionary.device):
-            problem, window, guess, batched = self._pose(signal, mask, psf, self.alpha)
+            problem, window, guess, batched = pose(
+                signal,
+                mask,
+                psf,
+                self.dictionary,
+                self._layout,
+                self.alpha,
+                padding="auto",
+                init="predict",
+            )
             level = checks.noise_levels(noise, guess)
             weights, penalties = self.schedule(
                 conditions(problem, window, level), self.lam * self.alpha, torch.ones_like(self.lam)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchcsc import checks
 from torchcsc.conditions import PREDICTION_ITERATIONS, REFERENCE_NOISE, conditions
-from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales
+from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
 from torchcsc.operators.bank import Bank
 from torchcsc.operators.gram import GramSolver
 from torchcsc.operators.polyphase_bank import PolyphaseBank
@@ -86,7 +86,7 @@ class UnrolledCSC(StorableModule):
                 f"reweighting and restart need a 2-D dictionary, got shape {tuple(filters.shape)}"
             )
         if alpha is None:
-            alpha = dictionary.alpha if isinstance(dictionary, Dictionary) else [1.0] * len(filters)
+            alpha = default_alpha(dictionary)
         weights = Dictionary((filters,), checks.as_tensor("alpha", alpha)).alpha
         self._hold("dictionary", filters, learn=dictionary_mode != "fixed")
         self._hold("alpha", weights, learn=False)

@@ -3,10 +3,10 @@ import pytest
 import skimage.data
 import torch
 
+from tests.learning.script import train
 from torchcsc import MaskedCSC, load_dictionary
 from torchcsc.learning import learn_dictionary
 from torchcsc.learning.dictionary import replace_dead
-from tests.learning.script import train
 
 SMALL = {"scales": {4: 3, 6: 5}, "crop": 32, "iterations": 15}
 

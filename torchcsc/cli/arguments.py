@@ -143,7 +143,7 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
 def _add_common(parser: argparse.ArgumentParser) -> Any:
     """Add what all commands share, and return the group of ways to treat existing files."""
     add = parser.add_argument
-    add("--model", default="unrolled", help="unrolled (default), admm, or a weights file")
+    add("--model", default="unrolled", help="unrolled (default), unrolled-plain, admm or a file")
     add("--device", help="cpu, cuda, cuda:1, mps... (default: cuda if there is one, else cpu)")
     add(
         "--memory",

@@ -36,7 +36,7 @@ def training_batch(paths: Sequence[Path], crop: int, key: Sequence[int], samples
     pairs = []
     for number in samples:
         random = np.random.default_rng([*key, number + 1])
-        image = read_grey(paths[random.integers(len(paths))])
+        image = read_grey(paths[int(random.integers(len(paths)))])
         low, high = map(math.log, TRAINED_NOISE)
         # Most weight goes to where restoration matters: without blur, that is strong noise.
         noise = math.exp(random.triangular(low, math.log(0.015), high))
@@ -102,7 +102,7 @@ def random_psf(size: int, random: np.random.Generator) -> Tensor:
 
 
 def simulated_shake(size: int, random: np.random.Generator) -> Tensor:
-    """The trace of a point whose velocity takes a random walk, seen through a slightly soft lens."""
+    """The trace of a point whose velocity takes a random walk, through a slightly soft lens."""
     velocity = random.normal(size=(256, 2)).cumsum(0) * random.uniform(0.03, 0.3)
     velocity += random.normal(size=2)
     velocity -= velocity.mean(0) * random.random()

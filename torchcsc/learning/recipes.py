@@ -1,4 +1,4 @@
-"""The untrained models that ``train_model`` starts from."""
+"""The untrained models that ``train_model`` starts from, and the constraints on their filters."""
 
 from typing import cast
 
@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.dictionary import Dictionary
+from torchcsc.dictionary import Dictionary, gaussian_filter
+from torchcsc.operators.scales import Layout, split_scales, stack_scales
 from torchcsc.stages import Schedule
-from torchcsc.storage import Model
+from torchcsc.storage import Model, load_dictionary
 from torchcsc.tuned import TunedCSC
 from torchcsc.unrolled import UnrolledCSC
 
@@ -30,25 +31,56 @@ def hermite_dictionary(count: int, size: int) -> tuple[Dictionary, Tensor]:
     return Dictionary((filters,), (order > 0).float()), order
 
 
+def reduced_paper_dictionary(count: int) -> Dictionary:
+    """A narrower Gaussian, and the smallest filters of the shipped dictionary."""
+    paper = load_dictionary()
+    if count > len(paper):
+        raise ValueError(f"filters must be at most {len(paper)} for this variant, got {count}")
+    scales, wanted = [gaussian_filter(21, 4.0)], count - 1
+    for scale in paper.filters[1:]:
+        if wanted > 0:
+            scales.append(scale[:wanted])
+        wanted -= len(scale)
+    return Dictionary(tuple(scales), paper.alpha[:count])
+
+
 def untrained_model(variant: str, stages: int, filters: int, kernel_size: int, width: int) -> Model:
-    """Each stage starts as a Wiener filter for a 1/f spectrum, followed by mild shrinkage."""
-    checks.option("variant", variant, VARIANTS)
-    dictionary, order = hermite_dictionary(filters, kernel_size)
-    threshold, gain = torch.ones(filters), 10 / (1 + order) ** 2
-    if variant == "admm":
-        tuned = TunedCSC(dictionary, iterations=stages, relaxation=1.5)
-        tuned.schedule.preset(threshold, gain / 2)
+    """Each starts as a fair restorer, so that a short training run is enough."""
+    if checks.option("variant", variant, VARIANTS) == "admm":
+        tuned = TunedCSC(reduced_paper_dictionary(filters), iterations=stages, relaxation=1.5)
+        tuned.lam = 0.01
         return tuned
-    plain = variant == "plain"
+    if variant == "plain":
+        dictionary = reduced_paper_dictionary(filters)
+        return UnrolledCSC(
+            dictionary, 0.01, stages=stages, init="predict", dictionary_mode="shared"
+        )
+    # Each stage is a Wiener filter for a 1/f spectrum, followed by mild shrinkage.
+    dictionary, order = hermite_dictionary(filters, kernel_size)
     model = UnrolledCSC(
         dictionary,
         lam=0.03,
         stages=stages,
         init="predict",
-        dictionary_mode="shared" if plain else "per_stage",
-        reweighting=0 if plain else width,
-        restart=not plain,
+        dictionary_mode="per_stage",
+        reweighting=width,
+        restart=True,
     )
     for schedule, depth in zip(model.schedules, torch.linspace(0, 1, stages), strict=True):
-        cast(Schedule, schedule).preset(threshold * (-0.7 * depth).exp(), gain * (-depth).exp())
+        threshold, gain = (-0.7 * depth).exp().expand(filters), 10 / (1 + order) ** 2
+        cast(Schedule, schedule).preset(threshold, gain * (-depth).exp())
     return model
+
+
+@torch.no_grad()
+def project(change: Tensor, layout: Layout) -> None:
+    """Restrict a change to a stacked dictionary, in place, to what training may alter.
+
+    Penalised filters keep their size and stay blind to brightness, which the first filter alone
+    carries. That one is fixed if it has a scale to itself: being unpenalised, it would let noise
+    through at any frequency that it picked up.
+    """
+    scales = [x - x.mean((2, 3), keepdim=True) for x in split_scales(change, layout)]
+    change[1:] = stack_scales(scales)[1:]
+    if layout[0][0] == 1:
+        change[0] = 0

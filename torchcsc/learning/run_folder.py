@@ -25,7 +25,7 @@ class RunFolder:
             return None
         state = load_checkpoint(self.checkpoint)
         for name, value in state["recipe"].items():
-            if recipe[name] != value:
+            if recipe[name] != value and name != "steps":  # A run may be cut short or extended.
                 raise ValueError(
                     f"cannot resume {self.path}: it was started with {name}={value!r}, "
                     f"got {recipe[name]!r}"

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from torchcsc.atomic import check_writable
 from torchcsc.learning.degradations import Batch, training_batch, validation_batches
 from torchcsc.learning.images import hold_out, usable_images
 from torchcsc.learning.processes import Process, join_processes
-from torchcsc.learning.recipes import VARIANTS, untrained_model
+from torchcsc.learning.recipes import VARIANTS, project, untrained_model
 from torchcsc.learning.run_folder import CASES, RunFolder
 from torchcsc.restoration import Planes, reconstruct
 from torchcsc.storage import Model, load_model
@@ -35,7 +35,7 @@ class Recipe:
         variant: ``"reweighted"``, ``"plain"`` (λ, ρ and one dictionary) or ``"admm"``.
         stages: Stages, or iterations for ``"admm"``.
         filters: Filters in the dictionary.
-        kernel_size: Their width.
+        kernel_size: Their width, for ``"reweighted"``; the others start from shipped filters.
         width: Hidden channels of the reweighting networks.
         steps: Optimiser steps.
         batch_size: Crops in a step, over all processes.
@@ -52,7 +52,7 @@ class Recipe:
     filters: int = 32
     kernel_size: int = 7
     width: int = 32
-    steps: int = 12000
+    steps: int = 10000
     batch_size: int = 2
     crop: int = 90
     learning_rate: float = 0.004
@@ -89,6 +89,7 @@ def train_model(
             ``metrics.jsonl`` and ``curves.png``.
         recipe: The model and how to train it.
         resume: Go on from the checkpoint in ``output``, to the weights of an unbroken run.
+            Of the recipe, only ``steps`` may have changed.
         device: Where to train.
         progress: Show a progress bar on a terminal.
     """
@@ -187,7 +188,8 @@ class _Trainer:
             loss = (self.errors(batch) + ERROR_FLOOR).log().mean()
         self.model.zero_grad()
         loss.backward()
-        self._remove_means([p.grad for p in self.dictionaries])
+        for filters in self.dictionaries:
+            project(cast(Tensor, filters.grad), self.model._layout)
         # Gradients are the same in all processes by now, so all skip together.
         if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             self.skips += 1
@@ -202,8 +204,12 @@ class _Trainer:
         self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * min(warm, 1, left / 0.8)
         for parameter, view in self.views.items():
             view.grad = None if parameter.grad is None else parameter.grad.reshape(view.shape)
+        before = [filters.detach().clone() for filters in self.dictionaries]
         self.optimiser.step()
-        self._remove_means(self.dictionaries)
+        for filters, old in zip(self.dictionaries, before, strict=True):
+            change = filters.detach() - old
+            project(change, self.model._layout)
+            filters.detach().copy_(old + change)
         if self.world > 1:
             torch.distributed.all_reduce(loss.detach_())
         return [loss.item() / self.world]
@@ -218,9 +224,3 @@ class _Trainer:
 
     def state(self) -> dict[str, Any]:
         return {"model": self.model.state_dict(), "optimiser": self.optimiser.state_dict()}
-
-    @torch.no_grad()
-    def _remove_means(self, tensors: list[Any]) -> None:
-        """Penalised filters stay blind to brightness, which the first filter alone carries."""
-        for filters in tensors:
-            filters[1:] -= filters[1:].mean((2, 3), keepdim=True)

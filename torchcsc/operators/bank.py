@@ -35,12 +35,16 @@ class Bank(ABC):
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         """Correlate, threshold and synthesise. The old ``codes`` serve only as storage."""
 
+    def flush(self) -> None:  # noqa: B027
+        """Bring the tensors up to date, in a bank that works on copies of its own."""
+
     def split(self, codes: Tensor) -> Codes:
         """Lay ``(batch, filters, *grid)`` out for ``shrink``."""
         return (codes,)
 
     def join(self, codes: Codes) -> Tensor:
         """Undo ``split``."""
+        self.flush()
         return codes[0] if len(codes) == 1 else torch.cat(codes, dim=1)
 
 

@@ -55,7 +55,9 @@ def fast_window(
         fast_size(n + (k - 1) + (p - 1) + min(k - 1, seam))
         for n, k, p in zip(size, kernel, psf, strict=True)
     )
-    return Window(tuple(size), tuple((g - n) // 2 for g, n in zip(grid, size, strict=True)), grid)
+    # Even offsets, so that 2×2 cells lie alike on a tile and on the whole image.
+    offset = tuple((g - n) // 4 * 2 for g, n in zip(grid, size, strict=True))
+    return Window(tuple(size), offset, grid)
 
 
 def fill_holes(signal: Tensor, observed: Tensor) -> Tensor:
@@ -67,14 +69,9 @@ def fill_holes(signal: Tensor, observed: Tensor) -> Tensor:
     mean = signal / torch.where(observed > 0, observed, 1)
     if max(size) == 1:
         return mean
-    pool, mode = [
-        (functional.adaptive_avg_pool1d, "linear"),
-        (functional.adaptive_avg_pool2d, "bilinear"),
-        (functional.adaptive_avg_pool3d, "trilinear"),
-    ][len(size) - 1]
-    # Whole multiples, because MPS pools no others.
-    widths = [width for n in size[::-1] for width in (0, n % 2)]
-    half = [(n + 1) // 2 for n in size]
-    coarse = fill_holes(*(pool(functional.pad(x, widths), half) for x in (signal, observed)))
+    pool = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)[len(size) - 1]
+    mode = ("linear", "bilinear", "trilinear")[len(size) - 1]
+    even = Window(tuple(size), (0,) * len(size), tuple(n + n % 2 for n in size))
+    coarse = fill_holes(pool(even.pad(signal), 2), pool(even.pad(observed), 2))
     smooth = functional.interpolate(coarse, scale_factor=2.0, mode=mode)
-    return torch.where(observed > 0, mean, smooth[(..., *(slice(n) for n in size))])
+    return torch.where(observed > 0, mean, even.crop(smooth))

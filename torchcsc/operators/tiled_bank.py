@@ -22,7 +22,7 @@ def fits_tile(scale: Tensor, like: Tensor) -> bool:
 class TiledBank(Bank):
     """Sends the filters that fit in a tile to the kernel, and wider ones to ``torch.fft``.
 
-    From the second step on, both keep their maps in a form of their own, and ``join`` brings the
+    From the second step on, both keep their maps in a form of their own, and ``flush`` brings the
     tensors up to date.
     """
 
@@ -31,8 +31,7 @@ class TiledBank(Bank):
 
     def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
         self.measure = measure
-        # A sample that stops ahead of its batch is copied out of the tensors as they stand.
-        self.may_defer, self.defer = not measure or len(like) == 1, False
+        self.defer = False
         self.parts: list[tuple[slice, _Narrow | _Wide]] = [
             (span, _Narrow(run, like) if fits else _Wide(run, like, measure))
             for span, run, fits in _runs(tuple(scale.detach() for scale in scales), like)
@@ -48,17 +47,16 @@ class TiledBank(Bank):
             if movement is not None:
                 movements.append(movement)
         if not self.defer:
-            self.join(codes)
-        self.defer = self.may_defer
+            self.flush()
+        self.defer = True
         for synthesis in syntheses[1:]:
             syntheses[0] += synthesis
         moved = torch.cat(movements, dim=1) if self.measure else None
         return Shrunk(codes, anchor, syntheses[0], moved)
 
-    def join(self, codes: Codes) -> Tensor:
+    def flush(self) -> None:
         for _, part in self.parts:
             part.flush()
-        return codes[0]
 
 
 class RecordingTiledBank(Bank):

@@ -9,7 +9,7 @@ from torchcsc.operators.bank import Bank
 from torchcsc.operators.conv_bank import ConvBank
 from torchcsc.operators.fourier_bank import FourierBank
 from torchcsc.operators.scales import widest
-from torchcsc.operators.tiled_bank import TiledBank, fits_tile
+from torchcsc.operators.tiled_bank import RecordingTiledBank, TiledBank, fits_tile
 from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import Problem
 
@@ -31,20 +31,20 @@ def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool =
     if backend == "conv" or (backend == "auto" and many_channels):
         return ConvBank(scales, measure)
     if backend != "fft":
-        obstacle = _kernel_obstacle(problem, in_place)
+        obstacle = _kernel_obstacle(problem)
         if obstacle is None:
-            return TiledBank(scales, signal, measure)
+            return (RecordingTiledBank if recording else TiledBank)(scales, signal, measure)
         if backend == "kernel":
             raise ValueError(f"backend='kernel' cannot run: {obstacle}; use 'auto' or 'fft'")
     return FourierBank(scales, signal, in_place, measure)
 
 
-def _kernel_obstacle(problem: Problem, in_place: bool) -> str | None:
+def _kernel_obstacle(problem: Problem) -> str | None:
     signal = problem.signal
     if not signal.is_cpu or signal.dtype != torch.float32:
         return f"it needs float32 on the CPU, got {signal.dtype} on {signal.device}"
-    if not in_place:
-        return "it records no gradient and cannot be traced (see torch.no_grad)"
+    if not has_values(*problem.tensors()):
+        return "it cannot be compiled, traced or transformed"
     if len(signal) == 0:
         return "the batch is empty"
     if math.prod(problem.sparsity.shape[2:]) > 1:

@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     relaxation: float
     backward: str
     backend: str
+    fit_first: bool = False  # take the first step unrelaxed, straight to the least-squares fit
 
 
 class Outcome(NamedTuple):
@@ -68,6 +69,8 @@ def solve(
     step = build(*given, bank)
     if isinstance(start, Tensor):
         state = _cold_state(problem, step, start if recording else start.detach())
+        if settings.fit_first:
+            state = _unrelaxed(state, settings.relaxation)
     else:
         state = _warm_state(start, step, given[1])
     checkpointed = recording and settings.backward == "checkpoint"
@@ -111,6 +114,15 @@ def _cold_state(problem: Problem, step: Step, guess: Tensor) -> State:
     if step.bank.in_place and step.relaxation != 1:
         anchor = step.bank.split(guess.new_zeros(shape))
     return starting_state(codes, anchor, step.method.start(guess))
+
+
+def _unrelaxed(state: State, relaxation: float) -> State:
+    """The cold start from which a relaxed MD step lands where an unrelaxed one would.
+
+    Otherwise the smooth maps overshoot by most of the image, and ring for some 30 iterations.
+    """
+    fit = state.fit / (relaxation * (2 - relaxation))
+    return state._replace(fit=fit, fit_dual=(relaxation - 1) * fit)
 
 
 def _warm_state(earlier: Outcome, step: Step, penalties: Penalties) -> State:

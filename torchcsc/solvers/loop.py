@@ -28,6 +28,7 @@ def iterate(
         state, kept = _run(step, state, kept, numbers, monitor)
     if kept is None or monitor.last is not None:
         return kept or state
+    step.bank.flush()
     return _select(monitor.stopped, kept, state)
 
 
@@ -40,6 +41,7 @@ def _run(
         monitor.observe(iteration, before, state, movement, step.bank)
         last = iteration == monitor.last
         if iteration in monitor.stops and (kept is not None or not last):
+            step.bank.flush()
             kept = _select(monitor.stops[iteration], state, kept or state)
         if last:
             break

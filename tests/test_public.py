@@ -1,0 +1,32 @@
+"""The public surface. Lines may be added to public_api.txt, and arguments appended; no more."""
+
+import importlib
+import inspect
+from pathlib import Path
+
+MODULES = ("torchcsc", "torchcsc.interop", "torchcsc.learning", "torchcsc.plot")
+
+
+def described(name, function):
+    signature = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return f"{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}"
+
+
+def surface():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            made_by_us = name in ("ConvergenceWarning", "Solution")
+            yield path if made_by_us else described(path, thing)
+            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+                if member.startswith("_") or member == "extra_repr":
+                    continue
+                if inspect.isfunction(value):
+                    yield described(f"{path}.{member}", value)
+                elif hasattr(value, "__get__"):
+                    yield f"{path}.{member}"
+
+
+def test_names_and_signatures_are_as_released():
+    assert list(surface()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()

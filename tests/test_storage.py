@@ -1,0 +1,112 @@
+"""Stored dictionaries and models: round trips, bad files, and files from released versions."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+from tests.oracles import filters
+from torchcsc import (
+    Dictionary,
+    MaskedCSC,
+    UnrolledCSC,
+    load_dictionary,
+    load_model,
+    save_dictionary,
+    save_model,
+)
+from torchcsc.learning.checkpoints import load_checkpoint
+from torchcsc.restoration import Planes, reconstruct
+
+VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
+
+
+def test_the_shipped_dictionary_has_the_papers_shape():
+    dictionary = load_dictionary()
+    shapes = [tuple(scale.shape) for scale in dictionary.filters]
+    assert shapes == [(1, 1, 64, 64), (16, 1, 8, 8), (32, 1, 12, 12), (48, 1, 16, 16)]
+    assert MaskedCSC(dictionary).alpha.tolist() == [0] + [1] * 96
+    for scale in dictionary.filters:
+        torch.testing.assert_close(scale.flatten(1).norm(dim=1), torch.ones(len(scale)))
+
+
+def test_a_dictionary_comes_back_whole(tmp_path):
+    dictionary = Dictionary((filters(1, 2, 5), filters(2, 2, 3)), torch.tensor([0, 1, 2.5]))
+    save_dictionary(dictionary, tmp_path / "d")
+    loaded = load_dictionary(tmp_path / "d")
+    torch.testing.assert_close(
+        (loaded.filters, loaded.alpha), (dictionary.filters, dictionary.alpha), atol=0, rtol=0
+    )
+
+
+def test_a_model_comes_back_whole_and_leaves_the_random_state_alone(tmp_path):
+    scales = [filters(1, 1, 5, 5), filters(2, 1, 3, 3)]
+    model = UnrolledCSC(
+        scales, 0.2, [0, 1, 2], 0.5, 2, "zero_pad", 4, dictionary_mode="per_stage", reweighting=2
+    )
+    for parameter in model.parameters():
+        parameter.data *= 1.1
+    save_model(model, tmp_path / "m")
+    signal, state = torch.randn(1, 8, 8).double(), torch.get_rng_state()
+    assert torch.equal(load_model(tmp_path / "m")(signal), model(signal))
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_model_that_is_not_finite_does_not_replace_a_good_file(tmp_path):
+    model = UnrolledCSC(filters(2, 1, 3, 3))
+    save_model(model, tmp_path / "m")
+    model.dictionary[0] = torch.nan
+    with pytest.raises(ValueError, match="dictionary holds NaN"):
+        save_model(model, tmp_path / "m")
+    assert load_model(tmp_path / "m").dictionary.isfinite().all()
+
+
+def edited(**changes):
+    with safetensors.safe_open(VERSION_1 / "unrolled.safetensors", "pt") as file:
+        metadata = file.metadata()
+    tensors = safetensors.torch.load_file(VERSION_1 / "unrolled.safetensors")
+    tensors.pop(changes.pop("without", None), None)
+    return safetensors.torch.save(tensors, metadata | changes)
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (lambda: b"", "truncated or not a safetensors file"),
+        (lambda: edited()[:-9], "truncated or not a safetensors file"),
+        (lambda: pickle.dumps(print), "truncated or not a safetensors file"),
+        (lambda: safetensors.torch.save({"x": torch.ones(1)}), "not one written by torchcsc"),
+        (lambda: edited(version="2"), "format version 2.*upgrade"),
+        (lambda: edited(kind="dictionary"), "holds a 'dictionary'; expected 'unrolled'"),
+        (lambda: edited(without="schedules.0.bias"), "damaged.*schedules.0.bias"),
+        (lambda: edited(settings=json.dumps({})), "damaged"),
+    ],
+)
+def test_bad_files(tmp_path, contents, message):
+    (tmp_path / "m").write_bytes(contents())
+    with pytest.raises(ValueError, match=message):
+        load_model(tmp_path / "m")
+
+
+def test_files_of_version_1_give_what_they_gave_when_written():
+    recorded = safetensors.torch.load_file(VERSION_1 / "results.safetensors")
+    planes = Planes(recorded["signal"], None, recorded["psf"], torch.tensor([0.03]))
+    dictionary = load_dictionary(VERSION_1 / "dictionary.safetensors")
+    layer = MaskedCSC(
+        [torch.ones_like(s) for s in dictionary.filters], rho=1, iterations=5, unit_norm=True
+    )
+    layer.load_state_dict(torch.load(VERSION_1 / "layer_state.pt", weights_only=True))
+    models = {
+        "dictionary": MaskedCSC(dictionary, rho=1.0, iterations=5),
+        "layer_state": layer,
+        "layer_pickle": torch.load(VERSION_1 / "layer_pickle.pt", weights_only=False),
+        "unrolled": load_model(VERSION_1 / "unrolled.safetensors"),
+        "admm": load_model(VERSION_1 / "admm.safetensors"),
+    }
+    for name, model in models.items():
+        torch.testing.assert_close(reconstruct(model, planes), recorded[name], atol=1e-4, rtol=0)
+    checkpoint = load_checkpoint(VERSION_1 / "checkpoint.safetensors")
+    torch.testing.assert_close(checkpoint["model"], dict(models["unrolled"].state_dict()))
