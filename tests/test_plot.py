@@ -21,10 +21,10 @@ def _closed_figures():
 
 
 def drawn_tiles(dictionary):
-    """The tiles in reading order, from -1 to 1. Filters must peak below zero, so none is white."""
+    """The tiles in reading order, from -1 to 1."""
     mosaic = np.asarray(plot_dictionary(dictionary).images[0].get_array())
     boxes = ndimage.find_objects(ndimage.label((mosaic < 1).any(-1))[0])
-    return [2 * mosaic[box] - 1 for box in boxes]
+    return [(mosaic[box] - 0.5) / (0.5 - mosaic.min()) for box in boxes]
 
 
 def peaked(*shape):

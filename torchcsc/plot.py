@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_convergence", "plot_dictionary"]
 
 _ASPECT = 1.5  # of a mosaic, width to height
+_SWING = 0.42  # about mid-grey; under 0.5, so that a filter's peak differs from the white gaps
 
 
 def plot_dictionary(
@@ -82,7 +83,7 @@ def plot_convergence(
         raise ValueError("solutions is empty; expected at least one")
     ax = _axes(ax)
     for label, samples in curves.items():
-        style = {"label": label}
+        style: dict[str, Any] = {"label": label}
         for values in samples:
             (line,) = ax.plot(range(1, len(values) + 1), values, **style)
             style = {"color": line.get_color()}
@@ -125,7 +126,7 @@ def _to_unit_peak(filters: Tensor) -> Tensor:
 
 def _tiles(filters: Tensor) -> Tensor:
     """``(filters, height, width, 3)``, in [0, 1]."""
-    planes = (filters.flatten(2, -2) + 1) / 2
+    planes = 0.5 + _SWING * filters.flatten(2, -2)
     if planes.shape[1] != 3:
         planes = torch.cat(planes.unbind(1), dim=-1).unsqueeze(1).expand(-1, 3, -1, -1)
     return planes.movedim(1, -1)
