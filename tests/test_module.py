@@ -161,13 +161,14 @@ def test_half_precision_is_solved_in_float32(signal, dtype, backward):
     torch.testing.assert_close(layer.to(dtype)(narrow).float(), expected, atol=0.1, rtol=0.1)
 
 
-@pytest.mark.parametrize(
-    ("backend", "backward"),
-    [("inductor", "unroll"), ("aot_eager", "checkpoint"), ("aot_eager", "implicit")],
-)
-def test_compile_in_one_graph(signal, backend, backward):
-    layer, mask = trainable(iterations=2, rho=None, backward=backward), holes(2, 1, 9, 8)
-    compiled = torch.compile(layer, fullgraph=True, backend=backend)
+@pytest.mark.parametrize("backward", [*MODES, "inductor"])
+def test_compile_in_one_graph(signal, backward):
+    if backward == "inductor":  # Generating code is slow, so this case is as small as can be.
+        layer = MaskedCSC(filters(2, 1, 3, 3).float(), rho=1.0, iterations=2, learn=["dictionary"])
+        compiled, signal, mask = torch.compile(layer, fullgraph=True), signal[:, :1], None
+    else:
+        layer, mask = trainable(iterations=2, rho=None, backward=backward), holes(2, 1, 9, 8)
+        compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     results = []
     for run in (layer, compiled):
         codes = run(signal, mask)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import trange
+from tqdm import trange
 
 from torchcsc import checks
 from torchcsc.dictionary import Dictionary, gaussian_filter
