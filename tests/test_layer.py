@@ -1,5 +1,7 @@
 """What the layer computes, and what it refuses."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -141,3 +143,13 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts():
     layer = MaskedCSC(torch.ones(100_000, 1, 2, 2))
     with pytest.raises(MemoryError, match=r"needs about \d+\.\d GB.*smaller"):
         layer(torch.zeros(1, 1, 2000, 2000))
+
+
+def test_large_codes_are_ordinary_tensors_with_the_values_of_small_ones():
+    layer, signal = (
+        MaskedCSC(filters(64, 1, 3, 3).float(), 0.5, iterations=3),
+        torch.randn(9, 1, 124, 124),
+    )
+    codes = layer.solve(signal).codes
+    assert codes.nbytes > 2**25  # where they begin to be mapped lazily
+    torch.testing.assert_close(pickle.loads(pickle.dumps(codes))[8], layer.solve(signal[8]).codes)

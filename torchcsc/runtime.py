@@ -1,5 +1,7 @@
 """What the present call may do with a tensor: read its values, overwrite it, allocate more."""
 
+import math
+import mmap
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -35,6 +37,15 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Half precision is widened, since cuFFT refuses it at most sizes."""
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def untouched_zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Zeros on the CPU that take memory only where they are written, which suits sparse codes."""
+    size = math.prod(shape) * like.element_size()
+    if size < 2**25 or not hasattr(mmap, "MAP_PRIVATE"):
+        return like.new_zeros(shape)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    return torch.frombuffer(pages, dtype=like.dtype).view(shape)
 
 
 def free_memory(device: torch.device) -> int | None:

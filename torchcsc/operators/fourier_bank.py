@@ -24,7 +24,8 @@ def correlate(spectra: Tensor, x: Tensor) -> Tensor:
     total = spectra[:, 0] * x[:, :1]
     for channel in range(1, spectra.shape[1]):
         total = total + spectra[:, channel] * x[:, channel, None]
-    return total.conj()
+    overwrite = has_values(total) and not total.requires_grad
+    return total.conj_physical_() if overwrite else total.conj()
 
 
 def synthesise(spectra: Tensor, x: Tensor) -> Tensor:
@@ -128,26 +129,44 @@ class FourierBank(Bank):
 
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         pull = transform(pull, len(self.grid))
-        gains, thresholds = (x.split(self.sizes, 1) for x in (shrinkage.gain, shrinkage.threshold))
-        old = anchor[0].split(self.sizes, 1) if self.in_place else anchor
-        storage = codes[0].split(self.sizes, 1) if self.in_place else codes
+        if self.in_place:
+            return self._overwrite(codes, anchor, pull, shrinkage)
         new_codes, new_anchor, movement = [], [], []
         synthesis = torch.zeros_like(pull)
-        for index, spectra in enumerate(self.spectra):
-            operands = (old[index], pull, spectra, gains[index], thresholds[index])
+        for old, spectra, gain, threshold in self._groups(anchor, shrinkage):
+            operands = (old, pull, spectra, gain, threshold)
             lean = self.eager and records_gradient(*operands)
             new, part = (_Shrink.apply if lean else _shrink)(*operands, shrinkage.nonnegative)
             synthesis = synthesis + part
+            new_codes.append(new)
+            new_anchor.append(relax(old, new, shrinkage.relaxation))
             if self.measure:
-                movement.append(squared_distance(new, old[index]))
-            if self.in_place:
-                if anchor[0] is not codes[0]:
-                    old[index].lerp_(new, shrinkage.relaxation)
-                storage[index].copy_(new)
+                movement.append(squared_distance(new, old))
+        moved = torch.cat(movement, dim=1) if self.measure else None
+        return Shrunk(tuple(new_codes), tuple(new_anchor), invert(synthesis, self.grid), moved)
+
+    def _overwrite(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+        """The same with few temporaries, since allocating them costs as much as the FFTs."""
+        movement, synthesis = [], torch.zeros_like(pull)
+        groups = self._groups(anchor[0].split(self.sizes, 1), shrinkage)
+        stores = codes[0].split(self.sizes, 1)
+        for new, (old, spectra, gain, threshold) in zip(stores, groups, strict=True):
+            target = invert(correlate(spectra, pull), self.grid)
+            torch.addcmul(old, gain, target, out=target)
+            before = old.clone() if self.measure and anchor[0] is codes[0] else old
+            torch.clamp(target, None if shrinkage.nonnegative else -threshold, threshold, out=new)
+            torch.sub(target, new, out=new)
+            if self.measure:
+                movement.append(squared_distance(new, before))
+            if anchor[0] is not codes[0]:
+                old.lerp_(new, shrinkage.relaxation)
+            if len(spectra) == 1:
+                synthesis.addcmul_(spectra, transform(new, len(self.grid)))
             else:
-                new_codes.append(new)
-                new_anchor.append(relax(old[index], new, shrinkage.relaxation))
-        if not self.in_place:
-            codes, anchor = tuple(new_codes), tuple(new_anchor)
+                synthesis += synthesise(spectra, transform(new, len(self.grid)))
         moved = torch.cat(movement, dim=1) if self.measure else None
         return Shrunk(codes, anchor, invert(synthesis, self.grid), moved)
+
+    def _groups(self, anchor: Codes, shrinkage: Shrinkage) -> list[tuple[Tensor, ...]]:
+        gains, thresholds = (x.split(self.sizes, 1) for x in (shrinkage.gain, shrinkage.threshold))
+        return list(zip(anchor, self.spectra, gains, thresholds, strict=True))

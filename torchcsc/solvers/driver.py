@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.operators.bank import Bank
-from torchcsc.runtime import has_values, records_gradient, require_memory
+from torchcsc.runtime import has_values, records_gradient, require_memory, untouched_zeros
 from torchcsc.solvers.backends import choose_bank
 from torchcsc.solvers.implicit import attach_gradient
 from torchcsc.solvers.loop import iterate
@@ -110,9 +110,10 @@ def _joined(state: State, bank: Bank) -> State:
 
 def _cold_state(problem: Problem, step: Step, guess: Tensor) -> State:
     shape = (len(guess), problem.sparsity.shape[1], *guess.shape[2:])
-    codes = anchor = step.bank.split(guess.new_zeros(shape))
+    zeros = untouched_zeros if step.bank.in_place else Tensor.new_zeros
+    codes = anchor = step.bank.split(zeros(guess, shape))
     if step.bank.in_place and step.relaxation != 1:
-        anchor = step.bank.split(guess.new_zeros(shape))
+        anchor = step.bank.split(zeros(guess, shape))
     return starting_state(codes, anchor, step.method.start(guess))
 
 
