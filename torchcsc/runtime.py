@@ -1,7 +1,9 @@
 """What the present call may do with a tensor: read its values, overwrite it, allocate more."""
 
+import ctypes
 import math
 import mmap
+import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,16 @@ def untouched_zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
         return like.new_zeros(shape)
     pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
     return torch.frombuffer(pages, dtype=like.dtype).view(shape)
+
+
+def release_freed_memory() -> None:
+    """Hand freed pages back to the system, where the C library can.
+
+    glibc puts small, lasting objects into the holes that freed tensors leave, after which no
+    tensor fits there. The process then grows at every iteration although it holds no more.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def free_memory(device: torch.device) -> int | None:

@@ -57,9 +57,11 @@ class Reweighter(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The factors, laid out like ``activity``, and the context for the next stage."""
         shift = functional.linear(given, self.condition.weight.to(given.dtype))
-        hidden = _convolve(self.gather, activity) + shift.to(activity.dtype)[:, :, None, None]
-        context = _convolve(self.spread, (hidden if context is None else hidden + context).relu())
-        return (2 * _convolve(self.decide, context.relu())).clamp(max=8).exp(), context
+        hidden = _convolve(self.gather, activity).add_(shift.to(activity.dtype)[:, :, None, None])
+        context = _convolve(
+            self.spread, (hidden if context is None else hidden.add_(context)).relu_()
+        )
+        return _convolve(self.decide, context.relu()).mul_(2).clamp_(max=8).exp_(), context
 
 
 def _convolve(layer: nn.Conv2d, x: Tensor) -> Tensor:
@@ -78,8 +80,8 @@ class Reweighting:
         # filters carry the brightness, which should not matter.
         self.unit = (penalised / (4 * 0.03 * noise_laws(given)[0].exp()))[:, None, None]
 
-    def __call__(self, reweighter: nn.Module, target: Tensor, threshold: Tensor) -> Tensor:
-        """Both tensors are laid out as ``PolyphaseBank`` holds codes."""
-        activity = (1 + target.abs().sum(3) * self.unit.to(target.dtype)).log().permute(0, 3, 1, 2)
+    def __call__(self, reweighter: nn.Module, activity: Tensor, threshold: Tensor) -> Tensor:
+        """The tensors are laid out as in ``PolyphaseBank``."""
+        activity = (activity * self.unit.to(activity.dtype)).add_(1).log_().permute(0, 3, 1, 2)
         factors, self.context = reweighter(activity, self.given, self.context)
         return threshold * factors.permute(0, 2, 3, 1).unsqueeze(3)

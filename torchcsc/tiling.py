@@ -34,7 +34,7 @@ def restore_in_tiles(
     images, mask, psf, noise = planes
     size, kernel = (images.shape[2], images.shape[3]), max(model.dictionary.shape[2:])
     blur = 1 if psf is None else max(psf.shape[2:])
-    margin = 16 + 3 * blur + kernel // 2  # A tile's border rings for a few lengths of the PSF.
+    margin = 16 + kernel // 2 + (0 if psf is None else _ringing(psf))
     border = model.padding * 2 if isinstance(model.padding, int) else blur + kernel + 32
     maps = 6 * len(model.dictionary) + 40 * images.shape[1]
     pixel_bytes = maps * images.element_size()
@@ -66,6 +66,17 @@ def restore_in_tiles(
         if progress is not None:
             progress(done / len(jobs))
     return result
+
+
+def _ringing(psf: Tensor) -> int:
+    """How far a tile's border rings: ten RMS radii, which is three lengths of a streak."""
+    height, width = psf.shape[2:]
+    if not has_values(psf):
+        return 3 * max(height, width)
+    rows, columns = (torch.arange(n, device=psf.device) - n // 2 for n in (height, width))
+    mass = psf.detach().abs()
+    spread = (mass * (rows[:, None] ** 2 + columns**2)).sum((1, 2, 3)) / mass.sum((1, 2, 3))
+    return max(math.ceil(10 * spread.max().sqrt()), height, width)
 
 
 def _plan(size: tuple[int, int], pixels: int, margin: int, border: int) -> tuple[int, int]:

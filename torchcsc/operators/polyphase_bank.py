@@ -14,8 +14,10 @@ from torch.nn import functional
 from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk
 from torchcsc.operators.scales import Scales, centred, stack_scales
 from torchcsc.operators.shrinkage import soft_threshold
+from torchcsc.runtime import has_values, records_gradient
 
-Reweight = Callable[[Tensor, Tensor], Tensor]  # (target, threshold) -> threshold
+Reweight = Callable[[Tensor, Tensor], Tensor]  # (activity, threshold) -> threshold
+STRIP = 4  # rows of cells that stay in cache
 
 
 class PolyphaseBank(Bank):
@@ -44,13 +46,14 @@ class PolyphaseBank(Bank):
         gain, threshold = (
             x.flatten(1)[:, None, None, None].to(self.weight.dtype) for x in shrinkage[:2]
         )
-        target = gain * self._correlate(pull if self.offset is None else pull + self.offset)
+        target = self._correlate(pull if self.offset is None else pull + self.offset)
+        target = target.mul_(gain) if _may_overwrite(target, gain) else target * gain
         if anchor:
             target = target + anchor[0]
         if self.reweight is not None:
             # Never exactly zero, which would cost the backward pass one more sweep.
-            threshold = self.reweight(target, threshold + 1e-20)
-        new = soft_threshold(target, threshold, shrinkage.nonnegative)
+            threshold = self.reweight(_activity(target), threshold + 1e-20)
+        new = _shrunk(target, threshold, shrinkage.nonnegative)
         return Shrunk((new,), (new,), self._synthesise(new, pull.dtype), None)
 
     def _correlate(self, image: Tensor) -> Tensor:
@@ -72,3 +75,27 @@ class PolyphaseBank(Bank):
         above, inner, below = image.split([rows, height, rows], dim=2)
         above = functional.pad(above, (0, 0, height - rows, 0))
         return inner + above + functional.pad(below, (0, 0, 0, height - rows))
+
+
+def _may_overwrite(*tensors: Tensor) -> bool:
+    """On a CPU, a fresh tensor of the codes' size costs more in page faults than in arithmetic."""
+    return tensors[0].is_cpu and has_values(*tensors) and not records_gradient(*tensors)
+
+
+def _activity(target: Tensor) -> Tensor:
+    """The sum of magnitudes in each cell."""
+    if not _may_overwrite(target):
+        return target.abs().sum(3)
+    total = target.new_empty(*target.shape[:3], target.shape[4])
+    for strip, out in zip(target.split(STRIP, 1), total.split(STRIP, 1), strict=True):
+        out.copy_(strip.abs().sum(3))
+    return total
+
+
+def _shrunk(target: Tensor, threshold: Tensor, nonnegative: bool) -> Tensor:
+    if not _may_overwrite(target, threshold):
+        return soft_threshold(target, threshold, nonnegative)
+    limits = threshold.expand(-1, target.shape[1], -1, -1, -1).split(STRIP, 1)
+    for strip, limit in zip(target.split(STRIP, 1), limits, strict=True):
+        strip.sub_(strip.clamp(None if nonnegative else -limit, limit))
+    return target

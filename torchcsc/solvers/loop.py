@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchcsc.runtime import has_values, release_freed_memory
 from torchcsc.solvers.monitor import Monitor
 from torchcsc.solvers.problem import State, flatten, per_sample, unflatten
 from torchcsc.solvers.step import Step
@@ -22,6 +23,9 @@ def iterate(
         for first in range(0, iterations, length):
             segment = numbers[first : first + length]
             state, kept = checkpoint(_run, step, state, kept, segment, monitor, use_reentrant=False)
+            large = state.fit.is_cpu and sum(x.numel() for x in state.codes) > 2**17
+            if large and has_values(state.fit):
+                release_freed_memory()
             if monitor.last is not None:
                 break
     else:
