@@ -4,10 +4,12 @@ import subprocess
 import sys
 import time
 from dataclasses import asdict, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.ndimage
+import skimage
 import torch
 from PIL import Image
 
@@ -15,6 +17,7 @@ from tests.learning.script import SCRIPT, train
 from torchcsc import load_model
 from torchcsc.learning import Recipe, degradations, train_model, training
 from torchcsc.learning.checkpoints import load_checkpoint
+from torchcsc.restoration import Planes, reconstruct
 
 TINY = Recipe(stages=2, filters=8, kernel_size=3, width=4, steps=6, crop=26, validate_every=3)
 
@@ -28,6 +31,17 @@ def weights(folder):
     return load_model(folder / "last.safetensors").state_dict()
 
 
+@torch.no_grad()
+def unseen_psnr(model):
+    """Over many pairs, since the one image that a tiny folder holds out is too few to judge by."""
+    paths, errors = [Path(skimage.data_dir, name) for name in ("coins.png", "chelsea.png")], []
+    for number in range(30):
+        batch = degradations.training_batch(paths, TINY.crop, (99, number), range(4))
+        restored = reconstruct(model, Planes(batch.observed, batch.mask, batch.psf, batch.noise))
+        errors.append((restored - batch.sharp).square().mean((1, 2, 3)))
+    return -10 * torch.cat(errors).log10().mean()
+
+
 def metrics(folder):
     return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
 
@@ -35,15 +49,15 @@ def metrics(folder):
 @pytest.mark.parametrize(
     ("variant", "bfloat16"), [("reweighted", True), ("plain", False), ("admm", False)]
 )
-def test_training_raises_the_validation_psnr(photos, tmp_path, variant, bfloat16):
+def test_training_raises_the_psnr_of_unseen_pairs(photos, tmp_path, variant, bfloat16):
     recipe = replace(
         TINY, variant=variant, bfloat16=bfloat16, steps=60, validate_every=20, learning_rate=0.01
     )
-    train_model(photos, tmp_path / "start", replace(recipe, steps=1))
+    start = train_model(photos, tmp_path / "start", replace(recipe, steps=1))
     best = train_model(photos, tmp_path / "run", recipe)
     rows = metrics(tmp_path / "run")
     assert [row["step"] for row in rows] == [20, 40, 60]
-    assert rows[-1]["psnr"] > metrics(tmp_path / "start")[0]["psnr"] + 0.2
+    assert unseen_psnr(load_model(tmp_path / "run/last.safetensors")) > unseen_psnr(start) + 0.2
     torch.testing.assert_close(
         best.state_dict(), load_model(tmp_path / "run/best.safetensors").state_dict()
     )
