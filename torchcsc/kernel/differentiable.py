@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, fft
 
-from torchcsc.kernel.layout import stack
 from torchcsc.kernel.tiled_filters import TiledFilters
+from torchcsc.operators.scales import stack_scales
 
 
 class DifferentiableFilters:
@@ -15,7 +15,7 @@ class DifferentiableFilters:
 
     def __init__(self, scales: Sequence[Tensor], grid: Sequence[int]) -> None:
         self.filters = TiledFilters(scales, grid)
-        self.weights = stack(scales)
+        self.weights = stack_scales(scales)
 
     def shrink(
         self, anchor: Tensor, pull: Tensor, gain: Tensor, threshold: Tensor, nonnegative: bool

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -48,19 +47,6 @@ def fits(kernel: Sequence[int], channels: int, grid: Sequence[int]) -> bool:
         codes = grid[-2] * grid[-1]
         tiles = math.ceil(grid[-2] / step_y) * math.ceil(grid[-1] / step_x)
     return channels * depth <= MAX_LAYERS and codes >= MIN_YIELD * tiles * TILE**2
-
-
-def stack(scales: Sequence[Tensor]) -> Tensor:
-    """All filters at the widest size, with their origins aligned."""
-    kernel = [max(sizes) for sizes in zip(*(scale.shape[2:] for scale in scales), strict=True)]
-    padded = []
-    for scale in scales:
-        widths: list[int] = []
-        for whole, size in zip(kernel, scale.shape[2:], strict=True):
-            before = whole // 2 - size // 2
-            widths[:0] = (before, whole - size - before)
-        padded.append(functional.pad(scale, widths))
-    return torch.cat(padded)
 
 
 def pack(weights: Tensor, grid: Sequence[int]) -> tuple[Shape, Tensor]:

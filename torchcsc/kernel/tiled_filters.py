@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchcsc.kernel.abi import Maps, Pullback, Step
 from torchcsc.kernel.build import library
-from torchcsc.kernel.layout import pack, stack
+from torchcsc.kernel.layout import pack
+from torchcsc.operators.scales import stack_scales
 
 
 class TiledFilters:
@@ -35,7 +36,7 @@ class TiledFilters:
             if scale.ndim != len(self.grid) + 2 or not scale.numel():
                 raise ValueError(f"filters of shape {tuple(scale.shape)} do not suit {self.grid}")
             _check("filters", scale, (len(scale), scales[0].shape[1], *scale.shape[2:]))
-        weights = stack([scale.detach() for scale in scales])
+        weights = stack_scales([scale.detach() for scale in scales])
         self.filters, self.channels, *self.kernel = weights.shape
         shape, weights = pack(weights, self.grid)
         self._taps = weights.shape[2]

@@ -79,11 +79,10 @@ def solve(
 
     if differentiable and not recording:
         del step
-        backend = "auto" if settings.backend == "kernel" else settings.backend
-        bank = choose_bank(problem, backend, recording=True)
+        bank = choose_bank(problem, settings.backend, recording=True)
         state = state._replace(codes=bank.split(state.codes[0]), anchor=bank.split(state.anchor[0]))
         step = build(problem, penalties, bank)
-        constant = build(*given, choose_bank(given[0], backend, recording=True))
+        constant = build(*given, choose_bank(given[0], settings.backend, recording=True))
         state = _joined(
             attach_gradient(state, step, constant, settings.iterations, settings.tol), bank
         )
