@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 from torchcsc import load_dictionary
-from torchcsc.atomic import atomic_write, check_writable
+from torchcsc.files.atomic import atomic_write, check_writable
 from torchcsc.learning.images import read_grey
 
 

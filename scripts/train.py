@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcsc import save_dictionary
-from torchcsc.atomic import check_writable
+from torchcsc.files.atomic import check_writable
 from torchcsc.learning import Recipe, learn_dictionary, train_model
 
 

@@ -4,6 +4,8 @@ import importlib
 import inspect
 from pathlib import Path
 
+import torchcsc
+
 MODULES = ("torchcsc", "torchcsc.interop", "torchcsc.learning", "torchcsc.plot")
 
 
@@ -14,6 +16,7 @@ def described(name, function):
 
 
 def surface():
+    yield described("torchcsc.kernel.unavailable", torchcsc.kernel.unavailable)
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"

@@ -1,16 +1,17 @@
 """Convolutional sparse coding with correct boundaries, as a differentiable PyTorch layer."""
 
-from torchcsc.arrays import restore
+from torchcsc import kernel, moved  # noqa: F401
 from torchcsc.deblur import Deblur
+from torchcsc.deblur.arrays import restore
+from torchcsc.deblur.noise import estimate_noise
+from torchcsc.deblur.psf import disk_psf, gaussian_psf, motion_psf
 from torchcsc.dictionary import Dictionary
 from torchcsc.files import read_image, read_psf, write_image
+from torchcsc.files.weights import load_dictionary, load_model, save_dictionary, save_model
 from torchcsc.layer import MaskedCSC
-from torchcsc.noise import estimate_noise
 from torchcsc.operators.shrinkage import soft_threshold
-from torchcsc.psf import disk_psf, gaussian_psf, motion_psf
-from torchcsc.solution import Solution
 from torchcsc.solvers.implicit import ConvergenceWarning
-from torchcsc.storage import load_dictionary, load_model, save_dictionary, save_model
+from torchcsc.solvers.solution import Solution
 from torchcsc.unrolled import UnrolledCSC
 
 __all__ = [

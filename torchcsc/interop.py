@@ -13,11 +13,10 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales
-from torchcsc.layer import MaskedCSC
 from torchcsc.operators.boundary import Window
-from torchcsc.operators.scales import Layout, split_scales, widest
+from torchcsc.operators.scales import Layout, widest
+from torchcsc.parameters import DictionaryModule
 from torchcsc.runtime import working_dtype
-from torchcsc.unrolled import UnrolledCSC
 
 __all__ = ["from_sporco", "to_sporco"]
 
@@ -61,7 +60,7 @@ def from_sporco(
 
 
 def to_sporco(
-    dictionary: DictionaryLike | MaskedCSC | UnrolledCSC,
+    dictionary: DictionaryLike | DictionaryModule,
 ) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Copy filters into SPORCO's array, and give its ``dsz``.
 
@@ -74,8 +73,8 @@ def to_sporco(
         >>> array.shape, dsz
         ((12, 12, 3, 6), ((8, 8, 3, 2), (12, 12, 3, 4)))
     """
-    if isinstance(dictionary, MaskedCSC | UnrolledCSC):
-        dictionary = split_scales(dictionary.dictionary, dictionary._layout)
+    if isinstance(dictionary, DictionaryModule):
+        dictionary = dictionary.scales()
     scales = as_scales(dictionary)
     filters = torch.cat([_corner(s.shape[2:], widest(scales)).pad(s) for s in scales])
     array = _filters_last(filters).detach().to("cpu", working_dtype(filters.dtype)).contiguous()

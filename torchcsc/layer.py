@@ -10,22 +10,22 @@ from torch.nn.utils import parametrize
 from torchcsc import checks
 from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, random_filters
 from torchcsc.operators.scales import layout_of, stack_scales
-from torchcsc.parameters import StorableModule, UnitNorm, positive
-from torchcsc.posing import Posed, check_padding, pose
+from torchcsc.parameters import DictionaryModule, UnitNorm, positive
 from torchcsc.runtime import has_values, without_autocast
-from torchcsc.solution import Solution, cropped_codes, resumed
 from torchcsc.solvers import driver
-from torchcsc.solvers.backends import BACKENDS
+from torchcsc.solvers.arguments import Posed, check_padding, pose
+from torchcsc.solvers.bank_choice import BACKENDS
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.penalties import RELAXATION, automatic_penalties, fixed_penalties
 from torchcsc.solvers.problem import Penalties, Problem
+from torchcsc.solvers.solution import Solution, cropped_codes, resumed
 from torchcsc.solvers.starts import STARTS, Start
 from torchcsc.solvers.vanishing import vanishing_scale
 
 LEARNABLE = ("dictionary", "lam", "alpha", "rho")
 
 
-class MaskedCSC(StorableModule):
+class MaskedCSC(DictionaryModule):
     """Sparse codes ``x`` that minimise ``½‖W(Dx − s)‖² + λ Σ_m α_m ‖x_m‖₁``, by ADMM.
 
     The signal ``s`` is padded, and the mask ``W`` is zero on the padding, so nothing wraps around.
@@ -66,7 +66,6 @@ class MaskedCSC(StorableModule):
         torch.Size([2, 8, 16, 16])
     """
 
-    dictionary: Tensor
     # Each weight is base · exp(log_gain): exact at first, never negative, and zero stays zero.
     lam_base: Tensor
     alpha_base: Tensor

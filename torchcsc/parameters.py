@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchcsc.operators.scales import unit_norm
+from torchcsc.operators.scales import Layout, Scales, split_scales, unit_norm
 from torchcsc.runtime import working_dtype
 
 LOG_LIMIT = 12.0
@@ -72,3 +72,19 @@ class StorableModule(nn.Module):
                 self.get_submodule(f"parametrizations.{name}").load_state_dict(
                     {"original": original}, strict=False
                 )
+
+
+class DictionaryModule(StorableModule):
+    """A module whose result is a sum of filters, which it holds stacked in one tensor."""
+
+    dictionary: Tensor
+    padding: int | str
+    _layout: Layout
+
+    def scales(self, stacked: Tensor | None = None) -> Scales:
+        """``dictionary``, or a tensor laid out like it, as groups of filters of one size."""
+        return split_scales(self.dictionary if stacked is None else stacked, self._layout)
+
+    def working_maps(self) -> int:
+        """How many maps of the grid's size a solve without gradients holds, at most."""
+        return 6 * len(self.dictionary) + 40 * self.dictionary.shape[1]

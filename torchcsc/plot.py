@@ -9,11 +9,9 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.dictionary import DictionaryLike, as_scales
-from torchcsc.layer import MaskedCSC
-from torchcsc.operators.scales import split_scales
-from torchcsc.solution import Solution
+from torchcsc.parameters import DictionaryModule
 from torchcsc.solvers.monitor import History
-from torchcsc.unrolled import UnrolledCSC
+from torchcsc.solvers.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +23,7 @@ _SWING = 0.42  # about mid-grey; under 0.5, so that a filter's peak differs from
 
 
 def plot_dictionary(
-    dictionary: DictionaryLike | MaskedCSC | UnrolledCSC, *, ax: "Axes | None" = None
+    dictionary: DictionaryLike | DictionaryModule, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the filters as a mosaic, in reading order, each scale starting a new row.
 
@@ -41,8 +39,8 @@ def plot_dictionary(
         >>> ax = plot_dictionary([torch.randn(4, 3, 8, 8), torch.randn(6, 3, 12, 12)])
         >>> ax.figure.savefig("filters.png")
     """
-    if isinstance(dictionary, MaskedCSC | UnrolledCSC):
-        dictionary = split_scales(dictionary.dictionary, dictionary._layout)
+    if isinstance(dictionary, DictionaryModule):
+        dictionary = dictionary.scales()
     scales = [_to_unit_peak(scale) for scale in as_scales(dictionary)]
     ax = _axes(ax)
     if scales[0].ndim == 3:

@@ -8,7 +8,7 @@ from benchmarks.measure import in_fresh_process, peak_resident, timed
 from benchmarks.report import duration, megabytes, ratio, table
 from benchmarks.setting import Setting
 from torchcsc import Deblur
-from torchcsc.psf import gaussian_psf
+from torchcsc.deblur.psf import gaussian_psf
 
 
 def cost(height: int, width: int) -> tuple[float, int]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from torchcsc import Dictionary
-from torchcsc.atomic import atomic_write
+from torchcsc.files.atomic import atomic_write
 from torchcsc.plot import plot_dictionary
 
 from . import synthetic

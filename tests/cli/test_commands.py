@@ -15,10 +15,10 @@ import tifffile
 from PIL import Image
 from skimage.data import astronaut
 
-from torchcsc.arrays import Restorer, restore
 from torchcsc.cli import demo, main
+from torchcsc.deblur.arrays import ArrayDeblur, restore
+from torchcsc.deblur.psf import gaussian_psf
 from torchcsc.files import png
-from torchcsc.psf import gaussian_psf
 
 SHARP = astronaut()[80:160:2, 180:276:2]
 BLURRED = scipy.ndimage.gaussian_filter(SHARP / 1, (1, 1, 0)).round().astype(np.uint8)
@@ -50,7 +50,7 @@ def solved(monkeypatch):
         images.append(colour)
         return colour[::-1]
 
-    monkeypatch.setattr(Restorer, "__call__", flip)
+    monkeypatch.setattr(ArrayDeblur, "__call__", flip)
     return images
 
 

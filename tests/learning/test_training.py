@@ -17,7 +17,6 @@ from tests.learning.script import SCRIPT, train
 from torchcsc import load_model
 from torchcsc.learning import Recipe, degradations, train_model, training
 from torchcsc.learning.checkpoints import load_checkpoint
-from torchcsc.restoration import Planes, reconstruct
 
 TINY = Recipe(stages=2, filters=8, kernel_size=3, width=4, steps=6, crop=26, validate_every=3)
 
@@ -37,7 +36,9 @@ def unseen_psnr(model):
     paths, errors = [Path(skimage.data_dir, name) for name in ("coins.png", "chelsea.png")], []
     for number in range(30):
         batch = degradations.training_batch(paths, TINY.crop, (99, number), range(4))
-        restored = reconstruct(model, Planes(batch.observed, batch.mask, batch.psf, batch.noise))
+        restored = model.solve(
+            batch.observed, batch.mask, psf=batch.psf, noise=batch.noise
+        ).reconstruct()
         errors.append((restored - batch.sharp).square().mean((1, 2, 3)))
     return -10 * torch.cat(errors).log10().mean()
 

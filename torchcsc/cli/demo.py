@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchcsc.arrays import restore
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import check_destination
 from torchcsc.cli.processes import choose_device
+from torchcsc.deblur.arrays import restore
+from torchcsc.deblur.psf import motion_psf
 from torchcsc.files.formats import format_to_write
 from torchcsc.files.samples import rescale
-from torchcsc.psf import motion_psf
 
 _LENGTH, _ANGLE, _NOISE = 15, 30, 0.01
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from torchcsc.atomic import check_writable
+from torchcsc.files.atomic import check_writable
 from torchcsc.files.formats import FORMATS, SUFFIXES, Format, format_to_write
 from torchcsc.files.source import sniff
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcsc.arrays import Progress, Restorer
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
 from torchcsc.cli.processes import choose_device, finishing_together, rank_and_count
+from torchcsc.deblur.arrays import ArrayDeblur
+from torchcsc.deblur.tiles import Progress
 from torchcsc.files.formats import FORMATS
 from torchcsc.files.picture import Picture
 from torchcsc.files.psf import read_psf
@@ -25,7 +26,7 @@ def restore_files(options: Namespace, console: Console) -> None:
     if isinstance(psf, Path):
         psf = read_psf(psf, max_side=options.max_psf_side, max_text_bytes=options.max_text_bytes)
     mask = _read_mask(options)
-    restorer = Restorer(
+    deblur = ArrayDeblur(
         psf,
         options.noise,
         options.linear_light,
@@ -34,8 +35,6 @@ def restore_files(options: Namespace, console: Console) -> None:
         choose_device(options.device),
         options.memory,
     )
-    with warnings.catch_warnings(action="ignore"):  # they come again with each file
-        restorer.module()  # a bad model is one error, not one for each file
     rank, count = rank_and_count()
     jobs = plan(options, console.warn)[rank::count]
     with finishing_together():
@@ -46,12 +45,12 @@ def restore_files(options: Namespace, console: Console) -> None:
                     continue
                 counter = f"[{number}/{len(jobs)}] " if len(jobs) > 1 else ""
                 with console.progress(counter + job.source.name) as progress:
-                    _run(job, restorer, mask, options, progress)
+                    _run(job, deblur, mask, options, progress)
                 console.say(f"{job.source} -> {', '.join(map(str, job.destinations))}")
 
 
 def _run(
-    job: Job, restorer: Restorer, mask: np.ndarray | None, options: Namespace, progress: Progress
+    job: Job, deblur: ArrayDeblur, mask: np.ndarray | None, options: Namespace, progress: Progress
 ) -> None:
     for destination in job.destinations:
         check_destination(destination, options.force)
@@ -63,7 +62,7 @@ def _run(
         raise ValueError(
             f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
         )
-    restored = _restore_pages(picture, restorer, mask, progress)
+    restored = _restore_pages(picture, deblur, mask, progress)
     if options.command == "inpaint" and not options.noise and mask is not None:
         np.copyto(restored, picture.colour, where=mask[..., None] & ~np.isnan(picture.colour))
     write_picture(job.output, replace(picture, colour=restored), format, overwrite=options.force)
@@ -74,7 +73,7 @@ def _run(
 
 
 def _restore_pages(
-    picture: Picture, restorer: Restorer, mask: np.ndarray | None, progress: Progress
+    picture: Picture, deblur: ArrayDeblur, mask: np.ndarray | None, progress: Progress
 ) -> np.ndarray:
     pages = len(picture.colour)
     restored = np.empty(picture.colour.shape, picture.colour.dtype)
@@ -84,7 +83,7 @@ def _restore_pages(
             progress((done + fraction) / pages)
 
         try:
-            restored[index] = restorer(page, picture.white, mask, advance)
+            restored[index] = deblur(page, picture.white, mask, advance)
         except ValueError as error:
             if pages == 1:
                 raise

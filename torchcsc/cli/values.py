@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchcsc.psf import disk_psf, gaussian_psf, motion_psf
+from torchcsc.deblur.psf import disk_psf, gaussian_psf, motion_psf
 
 # A Gaussian takes no second number, which would let "gaussian:1,5" pass for something else.
 _BUILDERS: dict[str, tuple[Callable[..., Tensor], int, str]] = {

@@ -1,4 +1,4 @@
-"""Images and point spread functions on disk.
+"""Images, point spread functions, dictionaries and models on disk.
 
 A format's module, and with it its library, is imported when the first such file is met.
 """

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsc.atomic import atomic_write
+from torchcsc.files.atomic import atomic_write
 from torchcsc.files.formats import Format, format_to_write
 from torchcsc.files.picture import Picture
 from torchcsc.files.samples import rescale

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc import tensor_file
-from torchcsc.tensor_file import Contents
+from torchcsc.files import tensor_file
+from torchcsc.files.tensor_file import Contents
 
 
 def save_checkpoint(state: dict[str, Any], path: Path) -> None:

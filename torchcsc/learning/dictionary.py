@@ -8,14 +8,14 @@ from torch import Tensor
 from tqdm import trange
 
 from torchcsc import checks
+from torchcsc.backends.fourier import synthesise
 from torchcsc.dictionary import Dictionary, gaussian_filter
+from torchcsc.files.tensor_file import PathLike
 from torchcsc.layer import MaskedCSC
 from torchcsc.learning.images import random_crop, read_grey, usable_images
 from torchcsc.operators.fourier import invert, spectrum, transform
-from torchcsc.operators.fourier_bank import synthesise
 from torchcsc.operators.scales import stack_scales, unit_norm
-from torchcsc.solution import Solution
-from torchcsc.tensor_file import PathLike
+from torchcsc.solvers.solution import Solution
 
 PAPER_SCALES = {8: 16, 12: 32, 16: 48}
 REVIEW_EVERY = 25  # steps between searches for dead filters

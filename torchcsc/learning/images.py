@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcsc.files import read_image
-from torchcsc.tensor_file import PathLike
+from torchcsc.files.tensor_file import PathLike
 
 
 def usable_images(folder: PathLike, size: int) -> list[Path]:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.dictionary import Dictionary, gaussian_filter
-from torchcsc.operators.scales import Layout, split_scales, stack_scales
-from torchcsc.stages import Schedule
-from torchcsc.storage import Model, load_dictionary
-from torchcsc.tuned import TunedCSC
+from torchcsc.files.weights import Model, load_dictionary
+from torchcsc.operators.scales import stack_scales
 from torchcsc.unrolled import UnrolledCSC
+from torchcsc.unrolled.admm import TunedCSC
+from torchcsc.unrolled.schedule import Schedule
 
 VARIANTS = ("reweighted", "plain", "admm")
 
@@ -73,14 +73,14 @@ def untrained_model(variant: str, stages: int, filters: int, kernel_size: int, w
 
 
 @torch.no_grad()
-def project(change: Tensor, layout: Layout) -> None:
+def project(change: Tensor, model: Model) -> None:
     """Restrict a change to a stacked dictionary, in place, to what training may alter.
 
     Penalised filters keep their size and stay blind to brightness, which the first filter alone
     carries. That one is fixed if it has a scale to itself: being unpenalised, it would let noise
     through at any frequency that it picked up.
     """
-    scales = [x - x.mean((2, 3), keepdim=True) for x in split_scales(change, layout)]
+    scales = [x - x.mean((2, 3), keepdim=True) for x in model.scales(change)]
     change[1:] = stack_scales(scales)[1:]
-    if layout[0][0] == 1:
+    if len(scales[0]) == 1:
         change[0] = 0

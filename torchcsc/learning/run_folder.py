@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from torchcsc.atomic import atomic_write
+from torchcsc.files.atomic import atomic_write
+from torchcsc.files.weights import Model, save_model
 from torchcsc.learning.checkpoints import load_checkpoint, save_checkpoint
-from torchcsc.storage import Model, save_model
 
 CASES = ("gaussian", "shake", "noisy shake", "noise")  # of validation_batches
 

@@ -13,15 +13,14 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from torchcsc import checks
-from torchcsc.atomic import check_writable
+from torchcsc.files.atomic import check_writable
+from torchcsc.files.tensor_file import PathLike
+from torchcsc.files.weights import Model, load_model
 from torchcsc.learning.degradations import Batch, training_batch, validation_batches
 from torchcsc.learning.images import hold_out, usable_images
 from torchcsc.learning.processes import Process, join_processes
 from torchcsc.learning.recipes import VARIANTS, project, untrained_model
 from torchcsc.learning.run_folder import CASES, RunFolder
-from torchcsc.restoration import Planes, reconstruct
-from torchcsc.storage import Model, load_model
-from torchcsc.tensor_file import PathLike
 
 ERROR_FLOOR = 3e-5  # The loss is log(MSE + this): PSNR, until errors no longer show.
 MOST_SKIPS = 20  # non-finite steps in a row
@@ -139,7 +138,7 @@ class _Errors(nn.Module):
         mask = None if batch.mask.all() else batch.mask.to(self.model.dictionary.device)
         batch = Batch(*(x.to(self.model.dictionary.device) for x in batch))
         psf = None if batch.psf.shape[-1] == 1 else batch.psf
-        restored = reconstruct(self.model, Planes(batch.observed, mask, psf, batch.noise))
+        restored = self.model.solve(batch.observed, mask, psf=psf, noise=batch.noise).reconstruct()
         return (restored - batch.sharp).square().mean((1, 2, 3)) * batch.scale.square()
 
 
@@ -189,7 +188,7 @@ class _Trainer:
         self.model.zero_grad()
         loss.backward()
         for filters in self.dictionaries:
-            project(cast(Tensor, filters.grad), self.model._layout)
+            project(cast(Tensor, filters.grad), self.model)
         # Gradients are the same in all processes by now, so all skip together.
         if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             self.skips += 1
@@ -208,7 +207,7 @@ class _Trainer:
         self.optimiser.step()
         for filters, old in zip(self.dictionaries, before, strict=True):
             change = filters.detach() - old
-            project(change, self.model._layout)
+            project(change, self.model)
             filters.detach().copy_(old + change)
         if self.world > 1:
             torch.distributed.all_reduce(loss.detach_())

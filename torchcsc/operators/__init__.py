@@ -1,1 +1,1 @@
-"""Linear operators, shrinkage and boundaries: functions of tensors, in 1, 2 or 3 dimensions."""
+"""The mathematics that the solvers share: spectra, boundaries, shrinkage, the x-step's system."""

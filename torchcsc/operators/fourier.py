@@ -1,5 +1,6 @@
 """Real FFTs over the trailing axes, and the spectra of filters."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -65,3 +66,9 @@ def convolve(x: Tensor, response: Tensor | None) -> Tensor:
 def power(x: Tensor) -> Tensor:
     """Squared magnitude, which unlike ``abs`` is smooth at zero."""
     return x.real.square() + x.imag.square()
+
+
+def multiplicity(like: Tensor, grid: Sequence[int]) -> Tensor:
+    """The weights that turn a sum over a half spectrum into an inner product of real signals."""
+    index = torch.arange(like.shape[-1], device=like.device)
+    return (1 + (2 * index % grid[-1] != 0)).to(like.real.dtype) / math.prod(grid)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsc.operators.bank import Bank
-from torchcsc.runtime import has_values, records_gradient, require_memory, untouched_zeros
-from torchcsc.solvers.backends import choose_bank
+from torchcsc.backends.bank import Bank
+from torchcsc.runtime import has_values, records_gradient, require_memory
+from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.implicit import attach_gradient
 from torchcsc.solvers.loop import iterate
 from torchcsc.solvers.monitor import History, Monitor
@@ -108,11 +108,9 @@ def _joined(state: State, bank: Bank) -> State:
 
 
 def _cold_state(problem: Problem, step: Step, guess: Tensor) -> State:
-    shape = (len(guess), problem.sparsity.shape[1], *guess.shape[2:])
-    zeros = untouched_zeros if step.bank.in_place else Tensor.new_zeros
-    codes = anchor = step.bank.split(zeros(guess, shape))
+    codes = anchor = step.bank.zeros(guess, problem.sparsity.shape[1])
     if step.bank.in_place and step.relaxation != 1:
-        anchor = step.bank.split(zeros(guess, shape))
+        anchor = step.bank.zeros(guess, problem.sparsity.shape[1])
     return starting_state(codes, anchor, step.method.start(guess))
 
 

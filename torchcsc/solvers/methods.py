@@ -7,7 +7,7 @@ Each gives the x-step a ``target`` for ``Dx``. The x-step answers with
 import torch
 from torch import Tensor
 
-from torchcsc.operators.bank import relax
+from torchcsc.backends.bank import relax
 from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsc.operators.bank import Bank
+from torchcsc.backends.bank import Bank
 from torchcsc.operators.scales import energies
 from torchcsc.solvers.problem import Penalties, Problem, State
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsc.operators.bank import Codes
+from torchcsc.backends.bank import Codes
 from torchcsc.operators.scales import Scales
 
 

@@ -10,6 +10,7 @@ from torchcsc.operators.fourier import convolve, power
 from torchcsc.solvers.problem import Problem, per_sample
 
 STARTS = ("zeros", "zero_pad", "symmetric")
+PREDICTION_ITERATIONS = 12
 Start = str | Callable[[Tensor, Tensor], Tensor]
 
 
@@ -31,7 +32,7 @@ def first_guess(init: Start, problem: Problem, window: Window, holes: bool) -> T
     return window.mirror(fill_holes(inner, window.crop(observed)) if holes else inner)
 
 
-def predict_hidden(guess: Tensor, problem: Problem, noise: Tensor, iterations: int) -> Tensor:
+def predict_hidden(guess: Tensor, problem: Problem, noise: Tensor) -> Tensor:
     """Move the unobserved samples toward their mean under a Gaussian model of a blurred photo.
 
     A mirror image is blurred by the mirrored PSF, so it rings when the true one is undone, and
@@ -56,7 +57,7 @@ def predict_hidden(guess: Tensor, problem: Problem, noise: Tensor, iterations: i
 
     residual = -hidden * convolve(guess, precision)
     direction, previous = torch.zeros_like(guess), guess.new_ones(())
-    for _ in range(iterations):
+    for _ in range(PREDICTION_ITERATIONS):
         descent = hidden * convolve(residual, variance)
         progress = dot(residual, descent)
         direction = torch.addcmul(descent, progress / previous, direction)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcsc.operators.bank import Bank, Shrinkage, relax
+from torchcsc.backends.bank import Bank, Shrinkage, relax
 from torchcsc.operators.fourier import convolve, power
 from torchcsc.operators.gram import GramSolver, gram
 from torchcsc.solvers.methods import METHODS
@@ -33,14 +33,18 @@ class Step:
         self.solve = GramSolver(system, self.method.ridge)
         self.ridge = per_sample(self.method.ridge, signal)
 
-    def __call__(self, state: State) -> tuple[State, Tensor | None]:
-        """The next state, and how far each code map moved if the bank measures that."""
+    def __call__(self, state: State, dense: Tensor | None = None) -> tuple[State, Tensor | None]:
+        """The next state, and how far each code map moved if the bank measures that.
+
+        An image ``dense`` stands for codes ``gain · Dᵀdense``, which are added to the anchor.
+        """
         target = self.method.target(state)
         shortfall = target + state.unshrunk - state.blurred
         residual = self.solve(shortfall - state.blurred)  # r; Dz = 2·Dy0 − D(y0 + u0)
         pull = relax(state.pull, residual, self.relaxation)
+        image = convolve(pull, self.adjoint_blur)
         codes, anchor, synthesis, movement = self.bank.shrink(
-            state.codes, state.anchor, convolve(pull, self.adjoint_blur), self.shrinkage
+            state.codes, state.anchor, image if dense is None else image + dense, self.shrinkage
         )
         # Dy0 + E·r, found by subtraction so that E is never applied.
         unshrunk = torch.addcmul(shortfall, self.ridge, residual, value=-1)
@@ -48,3 +52,9 @@ class Step:
         fit, fit_dual = self.method.update(state, target, residual)
         blurred = convolve(synthesis, self.blur)
         return State(codes, anchor, pull, synthesis, blurred, unshrunk, fit, fit_dual), movement
+
+    def restarted(self, state: State) -> tuple[State, Tensor | None]:
+        """A step from the least-norm codes of the image so far, with their dual at zero."""
+        trace = self.gram.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
+        dense = GramSolver(self.gram, ridge=1e-3 * trace + 1e-20)(state.synthesis)
+        return self(state._replace(anchor=(), unshrunk=state.blurred), dense)

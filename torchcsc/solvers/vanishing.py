@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchcsc.backends.fourier import correlate
 from torchcsc.operators.fourier import invert, spectrum, transform
-from torchcsc.operators.fourier_bank import correlate
 from torchcsc.runtime import has_values
 from torchcsc.solvers import driver
 from torchcsc.solvers.penalties import RELAXATION, automatic_penalties

@@ -4,8 +4,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -13,14 +12,17 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.deblur import Deblur
+from torchcsc.deblur.pipeline import following, resolve_model, restore_images
+from torchcsc.deblur.restorers import restorer_for
+from torchcsc.deblur.tiles import Progress
+from torchcsc.deblur.units import Units, average
 from torchcsc.files.samples import full_scale, join_alpha, quantise, split_alpha
+from torchcsc.operators.tone import light_to_srgb, srgb_to_light
 
 if TYPE_CHECKING:
     from PIL import Image
 
 ImageT = TypeVar("ImageT", np.ndarray, "Image.Image")
-Progress = Callable[[float], object]
 
 
 def restore(
@@ -64,12 +66,12 @@ def restore(
         >>> sharp.shape, sharp.dtype
         ((24, 32, 3), dtype('uint8'))
     """
-    restorer = Restorer(psf, noise, linear_light, mask_clipped, model, device, memory)
+    deblur = ArrayDeblur(psf, noise, linear_light, mask_clipped, model, device, memory)
 
     def restore_array(array: np.ndarray) -> np.ndarray:
         _check_array(array)
         colour, alpha = split_alpha(np.atleast_3d(array))
-        restored = restorer(colour, full_scale(array.dtype), mask, progress)
+        restored = deblur(colour, full_scale(array.dtype), mask, progress)
         return join_alpha(restored, alpha).reshape(array.shape).astype(array.dtype, copy=False)
 
     if isinstance(image, np.ma.MaskedArray):
@@ -92,30 +94,29 @@ def restore(
     return result
 
 
-@dataclass(frozen=True)
-class Restorer:
+class ArrayDeblur:
     """The settings of :func:`restore`, to be applied to any number of images."""
 
-    psf: Tensor | np.ndarray | None
-    noise: float | None
-    linear_light: bool
-    mask_clipped: bool
-    model: str | os.PathLike[str]
-    device: str | torch.device
-    memory: int | None
+    def __init__(
+        self,
+        psf: Tensor | np.ndarray | None,
+        noise: float | None,
+        linear_light: bool,
+        mask_clipped: bool,
+        model: Any,
+        device: str | torch.device,
+        memory: int | None,
+    ) -> None:
+        if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
+            raise TypeError(f"noise must be a number or None, got {noise!r}")
+        if noise is not None and not 0 <= noise < math.inf:
+            raise ValueError(f"noise must be finite and not negative, got {noise}")
+        self.psf, self.noise = psf, noise
+        self.linear_light, self.mask_clipped = linear_light, mask_clipped
+        self.model = following(resolve_model(model), torch.device(device), torch.float32)
+        self.memory = None if memory is None else int(checks.between("memory", memory, 0))
 
-    def __post_init__(self) -> None:
-        if self.noise is None:
-            return
-        if isinstance(self.noise, bool) or not isinstance(self.noise, numbers.Real):
-            raise TypeError(f"noise must be a number or None, got {self.noise!r}")
-        if not (math.isfinite(self.noise) and self.noise >= 0):
-            raise ValueError(f"noise must be finite and not negative, got {self.noise}")
-
-    def module(self, noise: float | None = None, progress: Progress | None = None) -> Deblur:
-        deblur = Deblur(self.psf, noise, self.model, memory=self.memory, progress=progress)
-        return deblur.to(self.device)
-
+    @torch.no_grad()
     def __call__(
         self, colour: np.ndarray, white: int, mask: Any = None, progress: Progress | None = None
     ) -> np.ndarray:
@@ -127,89 +128,60 @@ class Restorer:
             weights = ~clipped if weights is None else weights * ~clipped
         if self.linear_light and high > 2 * white:
             raise ValueError(f"linear light needs sRGB values in [0, 1], but they reach {high:g}")
-        units = _Units(white, self.linear_light, low, high)
-        noise = self._noise(colour, units)
+        # Wide samples stay wide until the restorer has taken out their offset and scale.
+        precision = np.float32 if colour.dtype.itemsize <= 2 else np.float64
+        image, observed = checks.observed(
+            "image",
+            _planes(colour, precision),
+            None if weights is None else _planes(weights, precision),
+        )
+        sharp = self._restore(image, observed, self._noise(white, low, high), white, progress)
+        values = sharp[0].permute(1, 2, 0).numpy()
+        if clipped is not None:
+            np.maximum(values, high, out=values, where=clipped)
+        return quantise(
+            np.minimum(values, white, out=values) if white > 1 else values, colour.dtype
+        )
 
-        planes = np.empty((colour.shape[2], *colour.shape[:2]), dtype=np.float32)
-        with np.errstate(over="ignore", invalid="ignore"):  # missing samples may hold anything
-            for rows in _strips(colour):
-                planes[:, rows] = np.moveaxis(units.to_working(colour[rows]), -1, 0)
-        observed = None
-        if weights is not None:
-            observed = torch.from_numpy(np.moveaxis(weights, -1, 0).copy()).to(self.device)
-        with torch.no_grad():
-            sharp = self.module(noise, progress)(torch.from_numpy(planes).to(self.device), observed)
-        if self.psf is not None:  # Deblur divides by the PSF's sum, which would change the units
-            sharp *= checks.as_tensor("psf", self.psf).detach().sum().item()
-        planes = sharp.cpu().numpy()
+    def _restore(
+        self, image: Tensor, mask: Tensor | None, noise: Any, white: int, progress: Progress | None
+    ) -> Tensor:
+        if self.linear_light:
+            code, image = image / white, srgb_to_light(image / white)
+            if noise is not None:  # The curve stretches noise unevenly, so take its average.
+                slope = (srgb_to_light(code + 1e-3) - image) / 1e-3
+                noise = noise / white * average(slope.square(), mask).sqrt()
+        run = partial(restore_images, self.model, memory=self.memory, progress=progress)
+        if restorer_for(self.model).own_units:
+            sharp = run(image, mask, self.psf, noise)
+        else:  # A layer's λ is meant for images in [0, 1].
+            units = Units.spanning(image, mask)
+            sharp = units.from_working(
+                run(units.to_working(image, image.dtype), mask, self.psf, None)
+            )
+        return light_to_srgb(sharp) * white if self.linear_light else sharp
 
-        result = np.empty(colour.shape, colour.dtype)
-        for rows in _strips(colour):
-            values = units.from_working(np.moveaxis(planes[:, rows], 0, -1))
-            if clipped is not None:
-                np.maximum(values, high, out=values, where=clipped[rows])
-            if white > 1:
-                np.minimum(values, white, out=values)
-            result[rows] = quantise(values, colour.dtype)
-        return result
-
-    def _noise(self, colour: np.ndarray, units: "_Units") -> float | None:
-        """The given noise level in working units."""
+    def _noise(self, white: int, low: float, high: float) -> float | None:
+        """The given noise level in the image's units."""
         if self.noise is None:
             return None
-        level = float(self.noise) * units.white
-        if units.white > 1 and self.noise >= 1:
+        level = float(self.noise) * white
+        if white > 1 and self.noise >= 1:
             raise ValueError(
                 f"noise is a fraction of full scale for integer images, got {self.noise:g}; "
-                f"for {self.noise:g} levels of {units.white}, give {self.noise / units.white:.3g}"
+                f"for {self.noise:g} levels of {white}, give {self.noise / white:.3g}"
             )
-        if 0 < units.high - units.low < level:
+        if 0 < high - low < level:
             warnings.warn(
                 f"noise of {self.noise:g} is {level:g} in the image's units, more than its whole "
-                f"range of {units.low:g} to {units.high:g}; leave it out to have it estimated",
+                f"range of {low:g} to {high:g}; leave it out to have it estimated",
                 stacklevel=4,
             )
-        # The sRGB curve stretches noise unevenly, so take its average over the image.
-        step = max(1, math.isqrt(colour.size // 100_000))
-        sample = colour[::step, ::step].astype(np.float64)
-        sample = sample[(units.low <= sample) & (sample <= units.high)]
-        slopes = units.slope(sample if sample.size else np.array([units.high]))
-        return level * math.hypot(*slopes) / math.sqrt(slopes.size)
+        return level
 
 
-class _Units:
-    """Between an image's units and working ones, in which the observed samples span [0, 1].
-
-    The offset is taken away in float64, so float32 is left with all its digits for the detail.
-    """
-
-    def __init__(self, white: int, linear_light: bool, low: float, high: float) -> None:
-        self.white, self.linear_light, self.low, self.high = white, linear_light, low, high
-        self.offset, top = self._light(np.array([low, high]))
-        self.scale = (top - self.offset) or abs(top) or 1.0
-
-    def to_working(self, samples: np.ndarray) -> np.ndarray:
-        return (self._light(samples.astype(np.float64)) - self.offset) / self.scale
-
-    def from_working(self, working: np.ndarray) -> np.ndarray:
-        light = working.astype(np.float64) * self.scale + self.offset
-        if not self.linear_light:
-            return light
-        curve = 1.055 * np.abs(light) ** (1 / 2.4) - 0.055
-        return np.where(light <= 0.0031308, 12.92 * light, curve) * self.white
-
-    def slope(self, samples: np.ndarray) -> np.ndarray:
-        """Working units per image unit, at each of the samples."""
-        if not self.linear_light:
-            return np.array([1 / self.scale])
-        step = 1e-4 * self.white
-        return (self.to_working(samples + step) - self.to_working(samples)) / step
-
-    def _light(self, samples: np.ndarray) -> np.ndarray:
-        if not self.linear_light:
-            return samples
-        code = samples / self.white
-        return np.where(code <= 0.04045, code / 12.92, (np.abs(code + 0.055) / 1.055) ** 2.4)
+def _planes(samples: np.ndarray, dtype: type[np.floating]) -> Tensor:
+    return torch.from_numpy(np.moveaxis(samples, -1, 0).astype(dtype, order="C"))[None]
 
 
 def _check_array(image: np.ndarray) -> None:
@@ -246,9 +218,3 @@ def _observed_range(colour: np.ndarray, weights: np.ndarray | None) -> tuple[flo
     if not math.isfinite(high - low):
         raise ValueError("image has infinite values; mark missing pixels with NaN or a mask")
     return low, high
-
-
-def _strips(image: np.ndarray) -> Iterator[slice]:
-    """Runs of rows, short enough that their float64 copies cost little memory."""
-    rows = max(1, 2**20 // image[0].size)
-    return (slice(start, start + rows) for start in range(0, len(image), rows))

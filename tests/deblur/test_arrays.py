@@ -5,9 +5,11 @@ import torch
 from PIL import Image
 from skimage.data import astronaut
 
-from torchcsc import arrays
-from torchcsc.arrays import restore
-from torchcsc.psf import gaussian_psf
+from torchcsc import UnrolledCSC
+from torchcsc.deblur.arrays import restore
+from torchcsc.deblur.planes import Footprint, Prepared, Restorer
+from torchcsc.deblur.psf import gaussian_psf
+from torchcsc.deblur.restorers import RESTORERS
 
 PSF = gaussian_psf(1.2)
 SHARP = astronaut()[80:176:2, 170:282:2] / 255
@@ -22,20 +24,23 @@ def error(image, reference):
 
 @pytest.fixture
 def solver(monkeypatch):
-    """In the place of Deblur: records what it is given, and applies ``solver.effect``."""
+    """In the place of the model: records what it is given, and applies ``solver.effect``."""
 
-    class Solver(torch.nn.Module):
-        effect = staticmethod(torch.nan_to_num)
+    class Solver(Restorer):
+        own_units = True
+        effect = staticmethod(torch.clone)
 
-        def __init__(self, psf, noise, model, **options):
-            super().__init__()
-            Solver.noise = noise
+        def prepare(self, given):
+            Solver.image, Solver.mask, _, Solver.noise = given
+            return Prepared(given, lambda sharp: sharp)
 
-        def forward(self, image, mask):
-            Solver.image, Solver.mask = image, mask
-            return Solver.effect(image)
+        def footprint(self, planes):
+            return Footprint(1, 0, 0)
 
-    monkeypatch.setattr(arrays, "Deblur", Solver)
+        def restore(self, planes):
+            return Solver.effect(planes.images)
+
+    monkeypatch.setitem(RESTORERS, UnrolledCSC, Solver)
     return Solver
 
 
@@ -95,7 +100,7 @@ def test_conversions_lose_nothing(solver, channels, dtype, linear_light):
 
 
 def test_overshoot_is_clipped_and_alpha_is_copied(solver):
-    solver.effect = lambda image: 3 * image - 1
+    solver.effect = lambda image: 3 * image - 250
     image = np.array([[[0, 7], [101, 8], [250, 9]]], np.uint8)
     assert restore(image).tolist() == [[[0, 7], [53, 8], [255, 9]]]
     assert restore(image[..., 0] / 1)[0].tolist() == pytest.approx([-250, 53, 500], abs=1e-3)
@@ -105,12 +110,12 @@ def test_linear_light_decodes_image_and_noise(solver):
     image = np.full((20, 20), 128, np.uint8)
     image[0, :2] = 0, 255
     restore(image, noise=0.01, linear_light=True)
-    assert solver.image[0, 5, 5].item() == pytest.approx(0.2159, abs=1e-4)
-    assert solver.noise == pytest.approx(0.0093, rel=0.02)
+    assert solver.image[0, 0, 5, 5].item() == pytest.approx(0.2159, abs=1e-4)
+    assert solver.noise.item() == pytest.approx(0.0093, rel=0.02)
 
 
 def test_clipped_highlights_are_missing_and_stay_bright(solver):
-    solver.effect = torch.zeros_like
+    solver.effect = lambda image: torch.full_like(image, 10)
     restored = restore(np.array([[10, 4095, 4094]], np.uint16), mask_clipped=True)
     assert solver.mask.flatten().tolist() == [True, False, True]
     assert restored.tolist() == [[10, 4095, 10]]

@@ -1,4 +1,4 @@
-"""Stored dictionaries and models: round trips, bad files, and files from released versions."""
+"""Stored dictionaries and models: round trips and bad files."""
 
 import json
 import pickle
@@ -18,10 +18,8 @@ from torchcsc import (
     save_dictionary,
     save_model,
 )
-from torchcsc.learning.checkpoints import load_checkpoint
-from torchcsc.restoration import Planes, reconstruct
 
-VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "version1"
 
 
 def test_the_shipped_dictionary_has_the_papers_shape():
@@ -89,24 +87,3 @@ def test_bad_files(tmp_path, contents, message):
     (tmp_path / "m").write_bytes(contents())
     with pytest.raises(ValueError, match=message):
         load_model(tmp_path / "m")
-
-
-def test_files_of_version_1_give_what_they_gave_when_written():
-    recorded = safetensors.torch.load_file(VERSION_1 / "results.safetensors")
-    planes = Planes(recorded["signal"], None, recorded["psf"], torch.tensor([0.03]))
-    dictionary = load_dictionary(VERSION_1 / "dictionary.safetensors")
-    layer = MaskedCSC(
-        [torch.ones_like(s) for s in dictionary.filters], rho=1, iterations=5, unit_norm=True
-    )
-    layer.load_state_dict(torch.load(VERSION_1 / "layer_state.pt", weights_only=True))
-    models = {
-        "dictionary": MaskedCSC(dictionary, rho=1.0, iterations=5),
-        "layer_state": layer,
-        "layer_pickle": torch.load(VERSION_1 / "layer_pickle.pt", weights_only=False),
-        "unrolled": load_model(VERSION_1 / "unrolled.safetensors"),
-        "admm": load_model(VERSION_1 / "admm.safetensors"),
-    }
-    for name, model in models.items():
-        torch.testing.assert_close(reconstruct(model, planes), recorded[name], atol=1e-4, rtol=0)
-    checkpoint = load_checkpoint(VERSION_1 / "checkpoint.safetensors")
-    torch.testing.assert_close(checkpoint["model"], dict(models["unrolled"].state_dict()))

@@ -6,20 +6,17 @@ from pathlib import Path
 
 import torch
 
-from torchcsc import tensor_file
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
-from torchcsc.operators.scales import split_scales
-from torchcsc.tensor_file import Contents, PathLike
-from torchcsc.tuned import TunedCSC
+from torchcsc.files import tensor_file
+from torchcsc.files.tensor_file import Contents, PathLike
+from torchcsc.operators.scales import layout_of, split_scales
 from torchcsc.unrolled import UnrolledCSC
+from torchcsc.unrolled.admm import TunedCSC
 
 Model = UnrolledCSC | TunedCSC
 SHIPPED_DICTIONARIES = ("paper",)
 SHIPPED_MODELS = ("admm", "unrolled", "unrolled-plain")
-_ARGUMENTS = {
-    "unrolled": ("stages", "init", "padding", "dictionary_mode", "reweighting", "restart"),
-    "admm": ("iterations", "relaxation"),
-}
+_KINDS: dict[str, type[Model]] = {"unrolled": UnrolledCSC, "admm": TunedCSC}
 
 
 def load_dictionary(source: PathLike = "paper") -> Dictionary:
@@ -48,36 +45,34 @@ def save_dictionary(dictionary: DictionaryLike, path: PathLike) -> None:
 def load_model(source: PathLike = "unrolled") -> Model:
     """Read a trained model: a file, or ``"unrolled"``, ``"unrolled-plain"`` or ``"admm"``."""
     path = _locate("model", source, SHIPPED_MODELS)
-    kind, settings, tensors = tensor_file.read(path, tuple(_ARGUMENTS))
+    kind, settings, tensors = tensor_file.read(path, tuple(_KINDS))
     # Building a model draws initial weights, which must not disturb the caller's random numbers.
     with _complete(path), torch.random.fork_rng(devices=[]):
         layout = tuple((count, tuple(kernel)) for count, kernel in settings["layout"])
-        build = UnrolledCSC if kind == "unrolled" else TunedCSC
-        arguments = {name: settings[name] for name in _ARGUMENTS[kind]}
-        model = build(split_scales(tensors["dictionary"], layout), **arguments)
+        arguments = {name: settings[name] for name in _KINDS[kind].stored_arguments}
+        model = _KINDS[kind](split_scales(tensors["dictionary"], layout), **arguments)
         model.load_state_dict(tensors)
     return model
 
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write an ``UnrolledCSC``, or any model from ``load_model``, atomically."""
-    if not isinstance(model, UnrolledCSC | TunedCSC):
+    kind = next((kind for kind, build in _KINDS.items() if isinstance(model, build)), None)
+    if kind is None:
         raise TypeError(
             f"model must be an UnrolledCSC or come from load_model, got {type(model).__name__}; "
             "store other layers by their state_dict"
         )
     if callable(model.init):
         raise ValueError("model has a function as init, which a file cannot hold; use a named one")
-    kind = "unrolled" if isinstance(model, UnrolledCSC) else "admm"
-    settings = {name: getattr(model, name) for name in _ARGUMENTS[kind]}
-    tensor_file.write(
-        path, Contents(kind, settings | {"layout": model._layout}, model.state_dict())
-    )
+    settings = {name: getattr(model, name) for name in model.stored_arguments}
+    settings["layout"] = layout_of(model.scales())
+    tensor_file.write(path, Contents(kind, settings, model.state_dict()))
 
 
 def _locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:
     if source in shipped:
-        package = Path(__file__).parent  # Weights are inside an installed package, else beside it.
+        package = Path(__file__).parents[1]  # Weights are inside it if installed, else beside it.
         folder = (
             package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
         )

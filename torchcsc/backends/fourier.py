@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
-from torchcsc.operators.fourier import invert, spectrum, transform
+from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.operators.fourier import invert, multiplicity, spectrum, transform
 from torchcsc.operators.scales import Scales, stack_scales
 from torchcsc.operators.shrinkage import soft_threshold, threshold_gradients
 from torchcsc.runtime import has_values, records_gradient
@@ -58,12 +58,6 @@ def _shrink(
     return codes, synthesise(spectra, transform(codes, len(grid)))
 
 
-def _multiplicity(like: Tensor, grid: torch.Size) -> Tensor:
-    """The weights that turn a sum over a half spectrum into an inner product of real signals."""
-    index = torch.arange(like.shape[-1], device=like.device)
-    return (1 + (2 * index % grid[-1] != 0)).to(like.real.dtype) / math.prod(grid)
-
-
 class _Shrink(torch.autograd.Function):
     """``_shrink`` keeping the codes alone, or just their signs if the filters are constant."""
 
@@ -80,7 +74,7 @@ class _Shrink(torch.autograd.Function):
         grad_codes, grad_synthesis = grads
         kept, pull, spectra, gain, threshold = ctx.saved_tensors
         grid = kept.shape[2:]
-        weights = _multiplicity(pull, grid)
+        weights = multiplicity(pull, grid)
         grad_codes = grad_codes + invert(correlate(spectra, grad_synthesis / weights), grid)
         grad_target, grad_threshold = threshold_gradients(
             grad_codes, kept.sign().to(gain.dtype), threshold, ctx.nonnegative

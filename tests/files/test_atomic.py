@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from torchcsc.atomic import atomic_write, check_writable
+from torchcsc.files.atomic import atomic_write, check_writable
 
 
 def write(path, text, then=lambda: None, **options):

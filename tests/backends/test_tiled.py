@@ -5,8 +5,8 @@ import torch
 
 from tests.kernel.reference import random_scales
 from torchcsc import MaskedCSC
+from torchcsc.backends.tiled import RecordingTiledBank
 from torchcsc.kernel import unavailable
-from torchcsc.operators.tiled_bank import RecordingTiledBank
 from torchcsc.solvers import driver
 
 pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")

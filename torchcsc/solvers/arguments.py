@@ -11,7 +11,7 @@ from torchcsc.operators.fourier import spectrum
 from torchcsc.operators.scales import Layout, split_scales
 from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import Problem
-from torchcsc.solvers.starts import Start, first_guess
+from torchcsc.solvers.starts import Start, first_guess, predict_hidden
 
 
 class Posed(NamedTuple):
@@ -41,8 +41,12 @@ def pose(
     init: Start,
     method: str = "md",
     nonnegative: bool = False,
+    noise: float | Tensor | None = None,
 ) -> Posed:
-    """``dictionary`` holds the scales of ``layout`` stacked, and ``sparsity`` is λα."""
+    """``dictionary`` holds the scales of ``layout`` stacked, and ``sparsity`` is λα.
+
+    ``noise`` is needed by ``init="predict"`` alone.
+    """
     ndim = dictionary.ndim - 2
     given, signal = signal, checks.batched("signal", signal, ndim)
     checks.matches_dictionary(signal, dictionary)
@@ -72,6 +76,8 @@ def pose(
         nonnegative=nonnegative,
     )
     guess = first_guess(init, problem, window, holes=mask is not None)
+    if init == "predict":
+        guess = predict_hidden(guess, problem, checks.noise_levels(noise, guess))
     if method == "unmasked":  # Its padding counts as data.
         filled = torch.where(problem.weight > 0, problem.signal, guess)
         problem = problem._replace(signal=filled, weight=torch.ones_like(filled))

@@ -5,11 +5,11 @@ import math
 import torch
 
 from torchcsc import kernel
-from torchcsc.operators.bank import Bank
-from torchcsc.operators.conv_bank import ConvBank
-from torchcsc.operators.fourier_bank import FourierBank
+from torchcsc.backends.bank import Bank
+from torchcsc.backends.conv import ConvBank
+from torchcsc.backends.fourier import FourierBank
+from torchcsc.backends.tiled import RecordingTiledBank, TiledBank, fits_tile
 from torchcsc.operators.scales import widest
-from torchcsc.operators.tiled_bank import RecordingTiledBank, TiledBank, fits_tile
 from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import Problem
 

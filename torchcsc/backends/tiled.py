@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchcsc import kernel
-from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk, relax
+from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax
+from torchcsc.backends.fourier import FourierBank, synthesise
 from torchcsc.operators.fourier import invert, transform
-from torchcsc.operators.fourier_bank import FourierBank, synthesise
 from torchcsc.operators.scales import Scales
 
 

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsc.layer import MaskedCSC
-from torchcsc.restoration import Planes, reconstruct
+from torchcsc.deblur.planes import Planes, Restorer
 from torchcsc.runtime import free_memory, has_values
-from torchcsc.unrolled import UnrolledCSC
 
 DEFAULT_MEMORY = 2**29
+Progress = Callable[[float], object]
 FADE = 16  # pixels over which neighbouring tiles are blended
 
 
@@ -25,22 +24,19 @@ class Span(NamedTuple):
 
 
 def restore_in_tiles(
-    model: MaskedCSC | UnrolledCSC,
+    restorer: Restorer,
     planes: Planes,
     memory: int | None,
-    progress: Callable[[float], object] | None,
+    progress: Progress | None,
 ) -> Tensor:
     """Take as many whole images at once as ``memory`` allows, or else one tile at a time."""
-    images, mask, psf, noise = planes
-    size, kernel = (images.shape[2], images.shape[3]), max(model.dictionary.shape[2:])
-    blur = 1 if psf is None else max(psf.shape[2:])
-    margin = 16 + kernel // 2 + (0 if psf is None else _ringing(psf))
-    border = model.padding * 2 if isinstance(model.padding, int) else blur + kernel + 32
-    maps = 6 * len(model.dictionary) + 40 * images.shape[1]
-    pixel_bytes = maps * images.element_size()
+    images = planes.images
+    size = (images.shape[2], images.shape[3])
+    maps, border, margin = restorer.footprint(planes)
+    pixel_bytes = maps * restorer.dtype.itemsize
     least = math.prod(min(n, 2 * margin + 4 * FADE) + border for n in size) * pixel_bytes
     if memory is None:
-        free = free_memory(images.device) if has_values(images) else None
+        free = free_memory(restorer.device) if has_values(images) else None
         memory = max(min(DEFAULT_MEMORY, (free or 2 * DEFAULT_MEMORY) // 2), 3 * least)
     if memory < least:
         raise MemoryError(
@@ -55,28 +51,14 @@ def restore_in_tiles(
     result = torch.zeros_like(images)
     for done, (first, down, across) in enumerate(jobs, start=1):
         chosen = slice(first, first + together)
-        area = (chosen, slice(None), down.extent, across.extent)
-        tile = Planes(
-            images[area],
-            None if mask is None else mask[area],
-            None if psf is None else psf[chosen],
-            noise[chosen],
+        tile = planes.tile(chosen, down.extent, across.extent).to(restorer.device, restorer.dtype)
+        sharp = restorer.restore(tile).to(result.device)
+        result[chosen, :, down.extent, across.extent] += sharp * (
+            down.share[:, None] * across.share
         )
-        result[area] += reconstruct(model, tile) * (down.share[:, None] * across.share)
         if progress is not None:
             progress(done / len(jobs))
     return result
-
-
-def _ringing(psf: Tensor) -> int:
-    """How far a tile's border rings: ten RMS radii, which is three lengths of a streak."""
-    height, width = psf.shape[2:]
-    if not has_values(psf):
-        return 3 * max(height, width)
-    rows, columns = (torch.arange(n, device=psf.device) - n // 2 for n in (height, width))
-    mass = psf.detach().abs()
-    spread = (mass * (rows[:, None] ** 2 + columns**2)).sum((1, 2, 3)) / mass.sum((1, 2, 3))
-    return max(math.ceil(10 * spread.max().sqrt()), height, width)
 
 
 def _plan(size: tuple[int, int], pixels: int, margin: int, border: int) -> tuple[int, int]:

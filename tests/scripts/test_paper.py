@@ -15,7 +15,7 @@ from torchcsc.dictionary import gaussian_filter
 from torchcsc.learning.recipes import hermite_dictionary
 from torchcsc.operators.boundary import padded_window
 
-SCRIPT = Path(__file__).parents[1] / "scripts" / "paper.py"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "paper.py"
 
 
 def paper(*arguments):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk
+from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk
 from torchcsc.operators.scales import Scales, centred, stack_scales
 from torchcsc.operators.shrinkage import soft_threshold
 from torchcsc.runtime import has_values, records_gradient
@@ -23,7 +23,7 @@ STRIP = 4  # rows of cells that stay in cache
 class PolyphaseBank(Bank):
     """Needs an even grid, thresholds that are constant over a map, and relaxation 1.
 
-    An empty anchor stands for zero. ``offset``, if set, is added to the pull.
+    An empty anchor stands for zero.
     """
 
     name = "conv"
@@ -37,7 +37,9 @@ class PolyphaseBank(Bank):
         weight = torch.cat(phases).unflatten(2, (-1, 2)).permute(0, 1, 3, 4, 2).flatten(1, 3)
         self.weight = weight.unsqueeze(3).to(dtype).contiguous()
         self.reweight = reweight
-        self.offset: Tensor | None = None
+
+    def zeros(self, like: Tensor, filters: int) -> Codes:
+        return ()
 
     def join(self, codes: Codes) -> Tensor:
         return functional.pixel_shuffle(codes[0].permute(0, 4, 3, 1, 2).flatten(1, 2), 2)
@@ -46,7 +48,7 @@ class PolyphaseBank(Bank):
         gain, threshold = (
             x.flatten(1)[:, None, None, None].to(self.weight.dtype) for x in shrinkage[:2]
         )
-        target = self._correlate(pull if self.offset is None else pull + self.offset)
+        target = self._correlate(pull)
         target = target.mul_(gain) if _may_overwrite(target, gain) else target * gain
         if anchor:
             target = target + anchor[0]

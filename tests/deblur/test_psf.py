@@ -5,7 +5,7 @@ import pytest
 import scipy.ndimage
 import torch
 
-from torchcsc.psf import disk_psf, gaussian_psf, motion_psf
+from torchcsc.deblur.psf import disk_psf, gaussian_psf, motion_psf
 
 
 @pytest.mark.parametrize("extent", [1e-9, 0.4, 1, 1.5, 4, 7.3])

@@ -1,38 +1,11 @@
-"""What one stage of the unrolled network learns."""
+"""Small networks that adapt a stage's thresholds to local activity (reweighted ℓ1)."""
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchcsc.conditions import CONDITIONS, noise_laws
-from torchcsc.parameters import positive
-from torchcsc.solvers.problem import Penalties
-
-
-class Schedule(nn.Module):
-    """Factors on λ and ρ per filter, as power laws in the conditions. They start at 1."""
-
-    def __init__(self, dictionary: Tensor) -> None:
-        super().__init__()
-        # Columns: each filter's threshold, each filter's gain, all gains, the data split's ρ.
-        self.weight = nn.Parameter(dictionary.new_zeros(CONDITIONS, 2 * len(dictionary) + 2))
-        self.bias = nn.Parameter(dictionary.new_zeros(2 * len(dictionary) + 2))
-
-    def forward(self, given: Tensor, sparsity: Tensor, rho: Tensor) -> tuple[Tensor, Penalties]:
-        """λα as ``(batch, filters)``, and the penalties."""
-        filters = len(self.bias) // 2 - 1
-        logs = 2 * torch.addmm(self.bias.to(given.dtype), given, self.weight.to(given.dtype))
-        threshold, gain, common, fit = logs.split([filters, filters, 1, 1], dim=1)
-        threshold_law, gain_law = noise_laws(given)
-        penalties = Penalties(rho * positive(fit[:, 0]), positive(-gain - common - gain_law))
-        return sparsity / rho * positive(threshold + threshold_law) * penalties.codes, penalties
-
-    @torch.no_grad()
-    def preset(self, threshold: Tensor, gain: Tensor) -> None:
-        """Start from these factors on each filter's λ/ρ and 1/ρ."""
-        self.bias[:-2] = torch.cat([threshold, gain]).log() / 2
+from torchcsc.unrolled.schedule import CONDITIONS, noise_laws
 
 
 class Reweighter(nn.Module):

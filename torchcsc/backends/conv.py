@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.operators.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
 from torchcsc.operators.fourier import last_axes
 from torchcsc.operators.scales import Scales, stack_scales
 from torchcsc.operators.shrinkage import soft_threshold

@@ -1,33 +1,32 @@
 """A few ADMM iterations as a network, with learned penalties and thresholds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from torchcsc import checks
-from torchcsc.conditions import PREDICTION_ITERATIONS, REFERENCE_NOISE, conditions
+from torchcsc.backends.bank import Bank
+from torchcsc.backends.polyphase import PolyphaseBank
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
-from torchcsc.operators.bank import Bank
-from torchcsc.operators.gram import GramSolver
-from torchcsc.operators.polyphase_bank import PolyphaseBank
-from torchcsc.operators.scales import layout_of, split_scales, stack_scales
-from torchcsc.parameters import StorableModule
-from torchcsc.posing import Posed, check_padding, pose
+from torchcsc.operators.scales import layout_of, stack_scales
+from torchcsc.parameters import DictionaryModule
 from torchcsc.runtime import has_values, records_gradient, require_memory, without_autocast
-from torchcsc.solution import Solution, cropped_codes
-from torchcsc.solvers.backends import choose_bank
+from torchcsc.solvers.arguments import Posed, check_padding, pose
+from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.driver import Outcome
-from torchcsc.solvers.problem import State, per_sample, starting_state
-from torchcsc.solvers.starts import STARTS, Start, predict_hidden
+from torchcsc.solvers.problem import Problem, per_sample, starting_state
+from torchcsc.solvers.solution import Solution, cropped_codes
+from torchcsc.solvers.starts import STARTS, Start
 from torchcsc.solvers.step import Step
-from torchcsc.stages import Reweighter, Reweighting, Schedule
+from torchcsc.unrolled.reweighting import Reweighter, Reweighting
+from torchcsc.unrolled.schedule import REFERENCE_NOISE, Schedule, conditions
 
 DICTIONARY_MODES = ("fixed", "shared", "per_stage")
 
 
-class UnrolledCSC(StorableModule):
+class UnrolledCSC(DictionaryModule):
     """A fixed number of mask-decoupling steps, each with its own learnable λ and ρ per filter.
 
     Untrained, and without ``noise`` or ``restart``, it equals ``MaskedCSC`` with the same
@@ -52,10 +51,10 @@ class UnrolledCSC(StorableModule):
         torch.Size([2, 1, 16, 16])
     """
 
-    dictionary: Tensor
     lam: Tensor
     alpha: Tensor
     rho: Tensor
+    stored_arguments = ("stages", "init", "padding", "dictionary_mode", "reweighting", "restart")
 
     def __init__(
         self,
@@ -127,6 +126,7 @@ class UnrolledCSC(StorableModule):
         """
         device = self.dictionary.device
         autocast = device.type != "meta" and torch.is_autocast_enabled(device.type)
+        noise = REFERENCE_NOISE if noise is None else noise
         with without_autocast(device):
             posed = pose(
                 signal,
@@ -137,54 +137,53 @@ class UnrolledCSC(StorableModule):
                 self.alpha,
                 padding=self.padding,
                 init=self.init,
+                noise=noise,
             )
             guess = posed.guess
-            level = checks.noise_levels(REFERENCE_NOISE if noise is None else noise, guess)
-            if self.init == "predict":
-                guess = predict_hidden(guess, posed.problem, level, PREDICTION_ITERATIONS)
             self._require_suitable(guess)
             narrow = autocast and guess.dtype == torch.float32
             code_dtype = torch.get_autocast_dtype(device.type) if narrow else guess.dtype
-            return self._run(posed._replace(guess=guess), level, code_dtype)
+            return self._run(posed, checks.noise_levels(noise, guess), code_dtype)
 
     def extra_repr(self) -> str:
-        names = ("stages", "init", "padding", "dictionary_mode", "reweighting", "restart")
-        fields = [f"{name}={getattr(self, name)!r}" for name in names]
+        fields = [f"{name}={getattr(self, name)!r}" for name in self.stored_arguments]
         return ", ".join([f"filters={tuple(self.dictionary.shape)}", *fields])
 
     def _run(self, posed: Posed, noise: Tensor, code_dtype: torch.dtype) -> Solution:
+        """The forward pass: each stage sets its own problem, and takes one ADMM step on it."""
         problem, window, guess, batched = posed
         given = conditions(problem, window, noise)
-        recording = records_gradient(*problem.tensors(), guess, noise, *self.parameters())
         sparsity, rho = (self.lam * self.alpha).to(guess.dtype), self.rho.to(guess.dtype)
-        reweighting = Reweighting(given, self.alpha > 0)
-        state, last = starting_state((), (), guess), problem.scales
-        for index, schedule in enumerate(self.schedules):
-            scales = last
-            if index < len(self.earlier_dictionaries):
-                scales = split_scales(
-                    self.earlier_dictionaries[index].to(guess.dtype), self._layout
-                )
+        bank_for = self._banks(problem, guess, given, code_dtype)
+        earlier = [self.scales(filters.to(guess.dtype)) for filters in self.earlier_dictionaries]
+        dictionaries = earlier + [problem.scales] * (self.stages - len(earlier))
+        for index, (schedule, scales) in enumerate(zip(self.schedules, dictionaries, strict=True)):
             weights, penalties = schedule(given, sparsity, rho)
             problem = problem._replace(scales=scales, sparsity=per_sample(weights, guess))
-            bank: Bank
-            if self.reweighting or self.restart:
-                reweight = (
-                    partial(reweighting, self.reweighters[index]) if self.reweighting else None
-                )
-                bank = PolyphaseBank(scales, code_dtype, reweight)
-            else:
-                bank = choose_bank(problem, "auto", recording)
-                if index == 0:
-                    zeros = bank.split(guess.new_zeros(len(guess), len(sparsity), *window.grid))
-                    state = starting_state(zeros, zeros, guess)
-            step = Step(problem, penalties, bank, "md", relaxation=1.0)
-            state, _ = step(_restarted(state, step) if self.restart and index else state)
-        codes = (bank.join(state.codes).to(guess.dtype),)
+            step = Step(problem, penalties, bank_for(problem, index), "md", relaxation=1.0)
+            if index == 0:
+                zeros = step.bank.zeros(guess, len(sparsity))
+                state = starting_state(zeros, zeros, guess)
+            state, _ = step.restarted(state) if self.restart and index else step(state)
+        codes = (step.bank.join(state.codes).to(guess.dtype),)
         counts = guess.new_full((len(guess),), self.stages, dtype=torch.long)
         state = state._replace(codes=codes, anchor=codes)
-        outcome = Outcome(state, penalties, "md", counts, None, bank.name)
+        outcome = Outcome(state, penalties, "md", counts, None, step.bank.name)
         return Solution(problem, window, outcome, batched)
+
+    def _banks(
+        self, problem: Problem, guess: Tensor, given: Tensor, dtype: torch.dtype
+    ) -> Callable[[Problem, int], Bank]:
+        """A function from a stage's problem and number to its back end."""
+        if self.reweighting:
+            reweight = Reweighting(given, self.alpha > 0)
+            return lambda stage, index: PolyphaseBank(
+                stage.scales, dtype, partial(reweight, self.reweighters[index])
+            )
+        if self.restart:
+            return lambda stage, _: PolyphaseBank(stage.scales, dtype, None)
+        recording = records_gradient(*problem.tensors(), guess, given, *self.parameters())
+        return lambda stage, _: choose_bank(stage, "auto", recording)
 
     def _require_suitable(self, guess: Tensor) -> None:
         grid = tuple(guess.shape[2:])
@@ -203,11 +202,3 @@ class UnrolledCSC(StorableModule):
                 f"running {self.stages} stages on a padded signal {tuple(guess.shape)}",
                 "use torch.no_grad(), or fewer or smaller signals at a time",
             )
-
-
-def _restarted(state: State, step: Step) -> State:
-    """Zero the codes' dual, and replace the codes by ``gain · DᵀE⁻¹ · image``."""
-    assert isinstance(step.bank, PolyphaseBank)
-    trace = step.gram.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
-    step.bank.offset = GramSolver(step.gram, ridge=1e-3 * trace + 1e-20)(state.synthesis)
-    return state._replace(anchor=(), unshrunk=state.blurred)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsc.runtime import untouched_zeros
+
 Codes = tuple[Tensor, ...]  # code maps in the pieces and the layout that a bank likes
 
 
@@ -37,6 +39,11 @@ class Bank(ABC):
 
     def flush(self) -> None:  # noqa: B027
         """Bring the tensors up to date, in a bank that works on copies of its own."""
+
+    def zeros(self, like: Tensor, filters: int) -> Codes:
+        """Zero codes for a signal on the grid."""
+        make = untouched_zeros if self.in_place else Tensor.new_zeros
+        return self.split(make(like, (len(like), filters, *like.shape[2:])))
 
     def split(self, codes: Tensor) -> Codes:
         """Lay ``(batch, filters, *grid)`` out for ``shrink``."""

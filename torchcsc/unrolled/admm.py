@@ -1,19 +1,19 @@
 """The model behind ``Deblur(model="admm")``."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.conditions import PREDICTION_ITERATIONS, conditions
 from torchcsc.dictionary import DictionaryLike
 from torchcsc.layer import MaskedCSC
-from torchcsc.posing import pose
 from torchcsc.runtime import without_autocast
-from torchcsc.solution import Solution
 from torchcsc.solvers import driver
+from torchcsc.solvers.arguments import pose
 from torchcsc.solvers.problem import per_sample
-from torchcsc.solvers.starts import predict_hidden
-from torchcsc.stages import Schedule
+from torchcsc.solvers.solution import Solution
+from torchcsc.unrolled.schedule import Schedule, conditions
 
 
 class TunedCSC(MaskedCSC):
@@ -21,6 +21,8 @@ class TunedCSC(MaskedCSC):
 
     All iterations use the same ones, so it minimises one convex objective.
     """
+
+    stored_arguments = ("iterations", "relaxation")
 
     def __init__(self, dictionary: DictionaryLike, iterations: int, relaxation: float) -> None:
         super().__init__(
@@ -33,9 +35,21 @@ class TunedCSC(MaskedCSC):
         )
         self.schedule = Schedule(self.dictionary)
 
-    def solve_noisy(
-        self, signal: Tensor, mask: Tensor | None, psf: Tensor | None, noise: float | Tensor
+    def solve(
+        self,
+        signal: Tensor,
+        mask: Tensor | None = None,
+        warm_start: Solution | None = None,
+        *,
+        psf: Tensor | None = None,
+        noise: float | Tensor | None = None,
+        **options: Any,
     ) -> Solution:
+        """With ``noise``, as ``UnrolledCSC.solve``; without, as any ``MaskedCSC``."""
+        if noise is None:
+            return super().solve(signal, mask, warm_start, psf=psf, **options)
+        if warm_start is not None or options:
+            raise TypeError("noise cannot be combined with warm_start, history or callback")
         with without_autocast(self.dictionary.device):
             problem, window, guess, batched = pose(
                 signal,
@@ -46,12 +60,12 @@ class TunedCSC(MaskedCSC):
                 self.alpha,
                 padding="auto",
                 init="predict",
+                noise=noise,
             )
             level = checks.noise_levels(noise, guess)
             weights, penalties = self.schedule(
                 conditions(problem, window, level), self.lam * self.alpha, torch.ones_like(self.lam)
             )
             problem = problem._replace(sparsity=per_sample(weights, guess))
-            guess = predict_hidden(guess, problem, level, PREDICTION_ITERATIONS)
             outcome = driver.solve(problem, penalties, guess, self._settings())
             return Solution(problem, window, outcome, batched)

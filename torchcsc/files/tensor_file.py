@@ -9,7 +9,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from torchcsc.atomic import atomic_write
+from torchcsc.files.atomic import atomic_write
 
 FORMAT = "torchcsc"
 VERSION = 1

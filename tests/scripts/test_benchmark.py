@@ -9,7 +9,7 @@ import pytest
 
 pytest.importorskip("sporco")
 
-SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark.py"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "benchmark.py"
 
 
 def test_every_section_runs_and_the_solvers_agree():

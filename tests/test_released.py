@@ -1,0 +1,77 @@
+"""What released versions stored still opens, and gives what it gave then."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+import torchcsc
+from torchcsc import Deblur, MaskedCSC, UnrolledCSC, load_dictionary, load_model
+from torchcsc.learning.checkpoints import load_checkpoint
+
+VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
+RECORDED = safetensors.torch.load_file(VERSION_1 / "module_results.safetensors")
+
+
+def stored(name, blank):
+    """The module from its pickle, and ``blank`` with its ``state_dict``."""
+    blank.load_state_dict(torch.load(VERSION_1 / f"{name}_state.pt", weights_only=True))
+    return torch.load(VERSION_1 / f"{name}_pickle.pt", weights_only=False), blank
+
+
+def test_files_of_version_1_give_what_they_gave_when_written():
+    recorded = safetensors.torch.load_file(VERSION_1 / "results.safetensors")
+    dictionary = load_dictionary(VERSION_1 / "dictionary.safetensors")
+    layer = MaskedCSC(
+        [torch.ones_like(s) for s in dictionary.filters], rho=1, iterations=5, unit_norm=True
+    )
+    layer.load_state_dict(torch.load(VERSION_1 / "layer_state.pt", weights_only=True))
+    models = {
+        "dictionary": MaskedCSC(dictionary, rho=1.0, iterations=5),
+        "layer_state": layer,
+        "layer_pickle": torch.load(VERSION_1 / "layer_pickle.pt", weights_only=False),
+        "unrolled": load_model(VERSION_1 / "unrolled.safetensors"),
+        "admm": load_model(VERSION_1 / "admm.safetensors"),
+    }
+    for name, model in models.items():
+        noise = {"noise": 0.03} if name in ("unrolled", "admm") else {}
+        solution = model.solve(recorded["signal"], psf=recorded["psf"], **noise)
+        torch.testing.assert_close(solution.reconstruct(), recorded[name], atol=1e-4, rtol=0)
+    checkpoint = load_checkpoint(VERSION_1 / "checkpoint.safetensors")
+    torch.testing.assert_close(checkpoint["model"], dict(models["unrolled"].state_dict()))
+
+
+def test_a_network_of_version_1():
+    options = {"dictionary_mode": "per_stage", "reweighting": 3, "restart": True}
+    blank = UnrolledCSC(torch.ones(4, 1, 3, 3), stages=3, init="predict", **options)
+    for network in stored("network", blank):
+        solution = network.solve(RECORDED["image"][:, :1], psf=RECORDED["psf"], noise=0.01)
+        torch.testing.assert_close(solution.reconstruct(), RECORDED["network"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("model", ["unrolled", "unrolled-plain", "admm"])
+def test_deblur_of_version_1(model):
+    shipped = Deblur(RECORDED["psf"], model=model)
+    blank = Deblur(torch.ones_like(RECORDED["psf"]), model=model)
+    for parameter in blank.parameters():
+        parameter.zero_()
+    for deblur in (shipped, *stored(f"deblur_{model}", blank)):
+        torch.testing.assert_close(deblur(RECORDED["image"]), RECORDED[model], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("arrays", "restore"),
+        ("deblur", "Deblur"),
+        ("noise", "estimate_noise"),
+        ("psf", "disk_psf"),
+        ("solution", "Solution"),
+        ("storage", "load_model"),
+        ("unrolled", "UnrolledCSC"),
+    ],
+)
+def test_public_names_are_still_where_they_were_defined(module, name):
+    assert getattr(importlib.import_module(f"torchcsc.{module}"), name) is getattr(torchcsc, name)

@@ -1,0 +1,1 @@
+"""Banks: the ways to correlate with a dictionary, threshold, and synthesise again."""

@@ -1,0 +1,15 @@
+"""The opponent colour basis: brightness, red against blue, and both against green."""
+
+import torch
+from torch import Tensor
+
+# Orthonormal, so white noise stays white. Most of a photograph's detail lands in the first row.
+OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+
+
+def opponent(images: Tensor, inverse: bool = False) -> Tensor:
+    """From RGB ``(batch, 3, height, width)``, or back to it. Grey images stay as they are."""
+    if images.shape[1] == 1:
+        return images
+    basis = torch.tensor(OPPONENT, dtype=images.dtype, device=images.device)
+    return ((basis.T if inverse else basis) @ images.flatten(2)).view(images.shape)

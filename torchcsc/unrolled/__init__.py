@@ -1,0 +1,5 @@
+"""The learned models, and the parts of their stages."""
+
+from torchcsc.unrolled.network import UnrolledCSC
+
+__all__ = ["UnrolledCSC"]
