@@ -2,6 +2,7 @@
 
 python scripts/train.py dictionary photos/ -o dictionary.safetensors
 python scripts/train.py unrolled photos/ -o runs/first
+python scripts/train.py unrolled photos/ -o runs/tuned --start auto --psf lens.png
 torchrun --nproc-per-node 2 scripts/train.py unrolled photos/ -o runs/second
 """
 
@@ -14,9 +15,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchcsc import save_dictionary
+from torchcsc import read_psf, save_dictionary
 from torchcsc.files.atomic import check_writable
 from torchcsc.learning import Recipe, learn_dictionary, train_model
+from torchcsc.learning.refining import train_refiner
 
 
 def scales(text: str) -> dict[int, int]:
@@ -47,33 +49,44 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     dictionary = commands.add_parser("dictionary", help="learn a multiscale dictionary")
     unrolled = commands.add_parser("unrolled", help="train a model for Deblur")
-    for command, output in ((dictionary, "a .safetensors file"), (unrolled, "a folder")):
+    refiner = commands.add_parser("refiner", help="train the networks behind estimate_psf")
+    for command in (dictionary, unrolled, refiner):
+        output = "a folder" if command is unrolled else "a .safetensors file"
         command.add_argument("images", type=Path, help="a folder of photographs")
         command.add_argument("-o", "--output", type=Path, required=True, help=output)
+    for command in (dictionary, unrolled):
         command.add_argument("--device", default="cpu")
+    for command in (dictionary, refiner):
+        command.add_argument("--force", action="store_true", help="replace an existing output")
+    refiner.add_argument("--start", help="weights to go on from: psf-refiner, or a file")
+    add_options(refiner, train_refiner)
     dictionary.add_argument(
         "--scales", type=scales, default="8:16,12:32,16:48", help="WIDTH:COUNT,…"
     )
-    dictionary.add_argument("--force", action="store_true", help="replace an existing output")
     add_options(dictionary, learn_dictionary)
     unrolled.add_argument("--resume", action="store_true", help="go on from the checkpoint")
+    unrolled.add_argument("--start", help="weights to go on from: auto, another name, or a file")
+    unrolled.add_argument("--psf", type=Path, help="a PSF file, to train for that blur alone")
     add_options(unrolled, Recipe)
     return parser
 
 
 def main() -> None:
     options = vars(build_parser().parse_args())
-    command, images, output, device = (
-        options.pop(k) for k in ("command", "images", "output", "device")
-    )
+    command, images, output = (options.pop(k) for k in ("command", "images", "output"))
+    device = options.pop("device", None)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        if command == "dictionary":
+        if command != "unrolled":
             check_writable(output, overwrite=options.pop("force"))
+        if command == "refiner":
+            train_refiner(images, output, **options)
+        elif command == "dictionary":
             save_dictionary(learn_dictionary(images, device=device, **options), output)
         else:
-            resume = options.pop("resume")
-            train_model(images, output, Recipe(**options), resume=resume, device=device)
+            resume, start, psf = (options.pop(k) for k in ("resume", "start", "psf"))
+            psf, recipe = psf and read_psf(psf), Recipe(**options)
+            train_model(images, output, recipe, start=start, psf=psf, resume=resume, device=device)
     except (OSError, ValueError, ImportError, MemoryError, FloatingPointError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:

@@ -2,7 +2,7 @@
 
 from torchcsc import kernel, moved  # noqa: F401
 from torchcsc.deblur import Deblur
-from torchcsc.deblur.arrays import restore
+from torchcsc.deblur.arrays import estimate_psf, restore
 from torchcsc.deblur.noise import estimate_noise
 from torchcsc.deblur.psf import disk_psf, gaussian_psf, motion_psf
 from torchcsc.dictionary import Dictionary
@@ -23,6 +23,7 @@ __all__ = [
     "UnrolledCSC",
     "disk_psf",
     "estimate_noise",
+    "estimate_psf",
     "gaussian_psf",
     "load_dictionary",
     "load_model",

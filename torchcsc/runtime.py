@@ -26,6 +26,11 @@ def has_values(*tensors: Tensor) -> bool:
     )
 
 
+def may_hold(flags: Tensor) -> bool:
+    """False only if all flags are, and looking makes nothing wait; for skipping idle work."""
+    return not (flags.is_cpu and has_values(flags)) or bool(flags.any())
+
+
 def records_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 

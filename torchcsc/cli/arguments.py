@@ -8,10 +8,12 @@ from torchcsc.cli import values
 from torchcsc.files.formats import SUFFIXES
 from torchcsc.files.psf import MAX_PSF_SIDE, MAX_TEXT_BYTES
 from torchcsc.files.reading import MAX_PIXELS
+from torchcsc.files.weights import SHIPPED_MODELS
 
 _EXAMPLES = {
     "demo": ["torchcsc demo"],
     "deblur": [
+        "torchcsc deblur shaken.jpg -o sharp.png",
         "torchcsc deblur soft.jpg --psf gaussian:1.5 -o sharp.png",
         "torchcsc deblur shaken.png --psf motion:15,30 -o sharp.png --compare both.png",
         "torchcsc deblur scans/ --psf measured.tif -o restored/ --skip-existing",
@@ -62,13 +64,26 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_common(demo)
 
-    deblur = command("deblur", "remove a known blur")
+    deblur = command("deblur", "remove camera shake, defocus or another blur")
     deblur.add_argument(
         "--psf",
         type=values.psf,
-        required=True,
+        default="auto",
         help="the blur, in pixels, as the image is displayed: gaussian:SIGMA, disk:RADIUS, "
-        "motion:LENGTH,ANGLE (degrees anticlockwise), or an image, .npy, .mat or text file",
+        "motion:LENGTH,ANGLE (degrees anticlockwise), or an image, .npy, .mat or text file. "
+        "auto (default) estimates it, and gaussian, disk or motion alone estimates the numbers",
+    )
+    deblur.add_argument(
+        "--psf-region",
+        type=values.region,
+        metavar="LEFT,TOP,WIDTH,HEIGHT",
+        help="estimate the blur in this part of the image alone",
+    )
+    deblur.add_argument(
+        "--save-psf",
+        type=values.path,
+        metavar="PATH",
+        help="write the PSF as an image or .npy file for --psf; a folder when OUT is one",
     )
     limits = _add_restoring(deblur, needs_mask=False)
     _add_limit(limits, "--max-psf-side", MAX_PSF_SIDE, "height or width of a PSF file")
@@ -79,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     inpaint = command("inpaint", "fill in missing pixels; the rest change only with --noise")
     _add_restoring(inpaint, needs_mask=True)
     for unblurred in (denoise, inpaint):
-        unblurred.set_defaults(psf=None)
+        unblurred.set_defaults(psf=None, psf_region=None, save_psf=None)
     return parser
 
 
@@ -102,11 +117,18 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
         help="a file, whose suffix chooses the format, or a folder, where names and formats stay",
     )
     add(
+        "--strength",
+        type=values.positive,
+        default=1.0,
+        metavar="FACTOR",
+        help="to taste: 2 has more effect than the automatic choice, 0.5 less (default: 1)",
+    )
+    add(
         "--noise",
         type=values.noise,
         metavar="SIGMA",
-        help="standard deviation of the noise: a fraction of full scale for integer files, such as "
-        "0.01, and in the file's units for float files (default: estimated)",
+        help="standard deviation of white noise: a fraction of full scale for integer files, such "
+        "as 0.01, and in the file's units for float files (default: estimated)",
     )
     add(
         "--mask",
@@ -116,8 +138,12 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
         help="an image of the same size: black where pixels are missing, white where they are good",
     )
     add("--invert-mask", action="store_true", help="white marks the missing pixels instead")
-    add("--mask-clipped", action="store_true", help="treat clipped highlights as missing")
-    add("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
+    add("--mask-clipped", action="store_true", help="the highest value is clipped, whatever it is")
+    add(
+        "--linear-light",
+        action=argparse.BooleanOptionalAction,
+        help="whether the blur acted on light or on its sRGB code (default: judged from the image)",
+    )
     add(
         "--compare",
         type=values.path,
@@ -143,7 +169,7 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
 def _add_common(parser: argparse.ArgumentParser) -> Any:
     """Add what all commands share, and return the group of ways to treat existing files."""
     add = parser.add_argument
-    add("--model", default="unrolled", help="unrolled (default), unrolled-plain, admm or a file")
+    add("--model", default="auto", help=f"auto (default), {', '.join(SHIPPED_MODELS)} or a file")
     add("--device", help="cpu, cuda, cuda:1, mps... (default: cuda if there is one, else cpu)")
     add(
         "--memory",

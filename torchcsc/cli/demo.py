@@ -1,5 +1,6 @@
-"""``demo``: blur a photograph, restore it, and show both."""
+"""``demo``: blur a photograph, compress it, restore it, and show both."""
 
+import io
 import itertools
 import os
 from argparse import Namespace
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
@@ -17,7 +19,7 @@ from torchcsc.deblur.psf import motion_psf
 from torchcsc.files.formats import format_to_write
 from torchcsc.files.samples import rescale
 
-_LENGTH, _ANGLE, _NOISE = 15, 30, 0.01
+_LENGTH, _ANGLE, _NOISE, _QUALITY = 15, 30, 0.005, 90
 
 
 def run_demo(options: Namespace, console: Console) -> None:
@@ -31,7 +33,6 @@ def run_demo(options: Namespace, console: Console) -> None:
         restored = restore(
             blurred,
             psf,
-            noise=_NOISE,
             model=options.model,
             device=device,
             memory=options.memory,
@@ -40,7 +41,7 @@ def run_demo(options: Namespace, console: Console) -> None:
     before, after = (f"PSNR {_psnr(image, sharp):.2f} dB" for image in (blurred, restored))
     labels = f"blurred, {before}", f"restored, {after}"
     write_comparison(output, blurred, restored, labels, options.force)
-    console.say(f"Eileen Collins (NASA), blurred by motion:{_LENGTH},{_ANGLE} with noise {_NOISE}")
+    console.say(f"Eileen Collins (NASA), blurred by motion:{_LENGTH},{_ANGLE}, as a noisy JPEG")
     console.say(f"before: {before}")
     console.say(f"after:  {after}")
     console.say(f"wrote {output}")
@@ -65,7 +66,9 @@ def _observe(photograph: np.ndarray, psf: torch.Tensor) -> tuple[np.ndarray, np.
     noisy = blurred + np.random.default_rng(0).normal(0, _NOISE, blurred.shape)
     top, left = ((size - 1) // 2 for size in psf.shape)
     sharp = photograph[top : top + blurred.shape[0], left : left + blurred.shape[1]]
-    return sharp, rescale(noisy, 1, np.uint8)
+    file = io.BytesIO()
+    Image.fromarray(rescale(noisy, 1, np.uint8)).save(file, "JPEG", quality=_QUALITY)
+    return sharp, np.asarray(Image.open(file))
 
 
 def _psnr(image: np.ndarray, reference: np.ndarray) -> float:

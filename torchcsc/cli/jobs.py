@@ -17,34 +17,42 @@ class Job(NamedTuple):
     output: Path
     format: Format | None  # None: that of the source
     comparison: Path | None
+    psf: Path | None
 
     @property
     def destinations(self) -> list[Path]:
-        return [self.output] if self.comparison is None else [self.output, self.comparison]
+        return [path for path in (self.output, self.comparison, self.psf) if path is not None]
 
 
 def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
     """The jobs that the options ask for, in an order that all processes agree on."""
     inputs = [Path(name) for name in options.inputs]
     output = Path(options.output)
-    compare = Path(options.compare) if options.compare else None
+    compare, psf = (Path(name) if name else None for name in (options.compare, options.save_psf))
     aids = [Path(aid) for aid in (options.psf, options.mask) if isinstance(aid, str | Path)]
     many = len(inputs) > 1 or inputs[0].is_dir()
     if many or output.is_dir() or options.output.endswith(("/", os.sep)):
-        for flag, folder in (("-o", options.output), ("--compare", options.compare)):
+        folders = {
+            "-o": options.output,
+            "--compare": options.compare,
+            "--save-psf": options.save_psf,
+        }
+        for flag, folder in folders.items():
             _check_folder(flag, folder)
         sources = _sources(inputs, aids, warn)
-        jobs = [_into_folder(source, output, options.format, compare) for source in sources]
+        jobs = [_into_folder(source, output, options.format, compare, psf) for source in sources]
     else:
         format = format_to_write(output)
         if options.format and SUFFIXES[f".{options.format}"] != format:
             raise ValueError(f"--format {options.format} contradicts the name {output}")
-        if compare:
-            format_to_write(compare)
-        jobs = [Job(inputs[0], output, format, compare)]
+        for path in filter(None, (compare, psf)):
+            format_to_write(path)
+        if psf and format_to_write(psf).bits == 8:
+            raise ValueError(f"{psf} would hold the PSF too coarsely; use .png, .tif or .npy")
+        jobs = [Job(inputs[0], output, format, compare, psf)]
     _check_clashes(jobs, aids, options.force)
     if jobs[0].output != output:
-        for folder in filter(None, (output, compare)):
+        for folder in filter(None, (output, compare, psf)):
             folder.mkdir(parents=True, exist_ok=True)
             check_writable(folder / ".torchcsc")
     return jobs
@@ -103,10 +111,13 @@ def _is_image(path: Path) -> bool:
         return sniff(file) in FORMATS
 
 
-def _into_folder(source: Path, folder: Path, suffix: str | None, compare: Path | None) -> Job:
+def _into_folder(
+    source: Path, folder: Path, suffix: str | None, compare: Path | None, psf: Path | None
+) -> Job:
     name = f"{source.stem}.{suffix}" if suffix else source.name
     comparison = compare / f"{name}.compare.png" if compare else None
-    return Job(source, folder / name, SUFFIXES[f".{suffix}"] if suffix else None, comparison)
+    format = SUFFIXES[f".{suffix}"] if suffix else None
+    return Job(source, folder / name, format, comparison, psf / f"{name}.psf.png" if psf else None)
 
 
 def _check_clashes(jobs: list[Job], aids: list[Path], force: bool) -> None:
@@ -116,7 +127,7 @@ def _check_clashes(jobs: list[Job], aids: list[Path], force: bool) -> None:
         for destination in job.destinations:
             identity = _identity(destination)
             if written.get(identity) is job:
-                raise ValueError(f"-o and --compare both name {destination}")
+                raise ValueError(f"two of -o, --compare and --save-psf both name {destination}")
             if identity in written:
                 raise ValueError(
                     f"{written[identity].source} and {job.source} would both be written to "

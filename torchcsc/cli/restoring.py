@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,12 +13,15 @@ from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
 from torchcsc.cli.processes import choose_device, finishing_together, rank_and_count
 from torchcsc.deblur.arrays import ArrayDeblur
+from torchcsc.deblur.blind.estimate import Search
+from torchcsc.deblur.pipeline import Restored
+from torchcsc.deblur.planes import Hints
 from torchcsc.deblur.tiles import Progress
-from torchcsc.files.formats import FORMATS
+from torchcsc.files.formats import FORMATS, format_to_write
 from torchcsc.files.picture import Picture
 from torchcsc.files.psf import read_psf
 from torchcsc.files.reading import read_picture
-from torchcsc.files.writing import check_fits, write_picture
+from torchcsc.files.writing import check_fits, write_image, write_picture
 
 
 def restore_files(options: Namespace, console: Console) -> None:
@@ -25,16 +29,14 @@ def restore_files(options: Namespace, console: Console) -> None:
     psf = options.psf
     if isinstance(psf, Path):
         psf = read_psf(psf, max_side=options.max_psf_side, max_text_bytes=options.max_text_bytes)
+    if isinstance(psf, Search):
+        psf = psf._replace(region=options.psf_region)
+    elif options.psf_region:
+        raise ValueError("--psf-region is where the blur is estimated, but --psf gives the blur")
     mask = _read_mask(options)
-    deblur = ArrayDeblur(
-        psf,
-        options.noise,
-        options.linear_light,
-        options.mask_clipped,
-        options.model,
-        choose_device(options.device),
-        options.memory,
-    )
+    hints = Hints(None, options.linear_light, options.mask_clipped, options.strength)
+    device = choose_device(options.device)
+    deblur = ArrayDeblur(psf, options.noise, hints, options.model, device, options.memory)
     rank, count = rank_and_count()
     jobs = plan(options, console.warn)[rank::count]
     with finishing_together():
@@ -45,13 +47,14 @@ def restore_files(options: Namespace, console: Console) -> None:
                     continue
                 counter = f"[{number}/{len(jobs)}] " if len(jobs) > 1 else ""
                 with console.progress(counter + job.source.name) as progress:
-                    _run(job, deblur, mask, options, progress)
-                console.say(f"{job.source} -> {', '.join(map(str, job.destinations))}")
+                    said = _run(job, deblur, mask, options, progress)
+                console.say(f"{job.source} -> {', '.join(map(str, job.destinations))}{said}")
 
 
 def _run(
     job: Job, deblur: ArrayDeblur, mask: np.ndarray | None, options: Namespace, progress: Progress
-) -> None:
+) -> str:
+    """Restore one file, and return what was assumed, as the end of a line."""
     for destination in job.destinations:
         check_destination(destination, options.force)
     picture = read_picture(job.source, max_pixels=options.max_pixels)
@@ -62,20 +65,44 @@ def _run(
         raise ValueError(
             f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
         )
-    restored = _restore_pages(picture, deblur, mask, progress)
+    restored, how = _restore_pages(picture, deblur, mask, progress)
     if options.command == "inpaint" and not options.noise and mask is not None:
         np.copyto(restored, picture.colour, where=mask[..., None] & ~np.isnan(picture.colour))
     write_picture(job.output, replace(picture, colour=restored), format, overwrite=options.force)
+    if job.psf:
+        psf = deblur.psf if how.found is None else how.found.psf
+        depth = format_to_write(job.psf).bits
+        write_image(
+            job.psf, psf / psf.max() if depth else psf, bit_depth=depth, overwrite=options.force
+        )
     if job.comparison:
         middle, labels = len(restored) // 2, ("before", "after")
         before, after = picture.colour[middle], restored[middle]
-        write_comparison(job.comparison, before, after, labels, options.force)
+        inset = None if how.found is None else how.found.psf.cpu().numpy()
+        write_comparison(job.comparison, before, after, labels, options.force, inset)
+    said = ", ".join(_assumptions(how, picture.white, deblur))
+    return f" ({said})" if said else ""
+
+
+def _assumptions(how: Restored, white: int, deblur: ArrayDeblur) -> Iterator[str]:
+    blurred = deblur.psf is not None
+    if how.found is not None:
+        height, width = how.found.psf.shape
+        blurred = height * width > 1
+        shape = how.found.name or f"a blur of {width}×{height} pixels"
+        yield f"found {shape if blurred else 'no blur'}"
+    if how.assumed is not None:
+        level = float(how.assumed.noise.mean()) / white
+        yield f"estimated noise {level:.2g}" if deblur.noise is None else f"noise {deblur.noise:g}"
+        if blurred:
+            yield "linear light" if how.assumed.linear_light.any() else "no linear light"
 
 
 def _restore_pages(
     picture: Picture, deblur: ArrayDeblur, mask: np.ndarray | None, progress: Progress
-) -> np.ndarray:
-    pages = len(picture.colour)
+) -> tuple[np.ndarray, Restored]:
+    """Every page, and how the middle one was restored."""
+    pages, assumed = len(picture.colour), []
     restored = np.empty(picture.colour.shape, picture.colour.dtype)
     for index, page in enumerate(picture.colour):
 
@@ -83,12 +110,13 @@ def _restore_pages(
             progress((done + fraction) / pages)
 
         try:
-            restored[index] = deblur(page, picture.white, mask, advance)
+            restored[index], found = deblur(page, picture.white, mask, advance)
         except ValueError as error:
             if pages == 1:
                 raise
             raise ValueError(f"page {index + 1}: {error}") from error
-    return restored
+        assumed.append(found)
+    return restored, assumed[pages // 2]
 
 
 def _read_mask(options: Namespace) -> np.ndarray | None:

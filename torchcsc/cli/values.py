@@ -4,46 +4,62 @@ import math
 import os
 import re
 from argparse import ArgumentTypeError
-from collections.abc import Callable
 from pathlib import Path
 
 from torch import Tensor
 
-from torchcsc.deblur.psf import disk_psf, gaussian_psf, motion_psf
+from torchcsc.deblur.blind.estimate import Search
+from torchcsc.deblur.blind.families import BUILDERS
 
 # A Gaussian takes no second number, which would let "gaussian:1,5" pass for something else.
-_BUILDERS: dict[str, tuple[Callable[..., Tensor], int, str]] = {
-    "gaussian": (gaussian_psf, 1, "gaussian:SIGMA, such as gaussian:1.5"),
-    "disk": (disk_psf, 1, "disk:RADIUS, such as disk:2.5"),
-    "motion": (motion_psf, 2, "motion:LENGTH,ANGLE, such as motion:15,30"),
+_USAGES = {
+    "gaussian": (1, "gaussian:SIGMA, such as gaussian:1.5"),
+    "disk": (1, "disk:RADIUS, such as disk:2.5"),
+    "motion": (2, "motion:LENGTH,ANGLE, such as motion:15,30"),
 }
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
-def psf(text: str) -> Tensor | Path:
-    """A built PSF, or the path of a file that exists."""
-    name, _, rest = text.partition(":")
-    builder = _BUILDERS.get(name.strip().lower())
-    if os.path.exists(text) and not (builder and os.path.isdir(text)):
+def psf(text: str) -> Tensor | Path | Search:
+    """A built PSF, the path of a file that exists, or what to look for."""
+    name, colon, rest = text.partition(":")
+    name = name.strip().lower()
+    known = name in BUILDERS or (name == "auto" and not colon)
+    if os.path.exists(text) and not (known and os.path.isdir(text)):
         return Path(text)
-    if builder is None:
+    if known and not colon:
+        return Search(None if name == "auto" else name)
+    if not known:
         raise ArgumentTypeError(
             f"there is no file {text!r}; "
-            "expected a file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,ANGLE"
+            "expected a file, auto, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,ANGLE"
         )
-    build, most, usage = builder
+    most, usage = _USAGES[name]
     numbers = [number.strip() for number in rest.split(",")]
     if len(numbers) > most or not all(re.fullmatch(_NUMBER, number) for number in numbers):
         raise ArgumentTypeError(f"expected {usage}, got {text!r}")
     try:
-        return build(*map(float, numbers))
+        return BUILDERS[name](*map(float, numbers))
     except ValueError as error:
         raise ArgumentTypeError(str(error)) from None
+
+
+def region(text: str) -> tuple[int, ...]:
+    numbers = [number.strip() for number in text.split(",")]
+    if len(numbers) != 4 or not all(n.isascii() and n.isdecimal() for n in numbers):
+        raise ArgumentTypeError(f"expected LEFT,TOP,WIDTH,HEIGHT in pixels, got {text!r}")
+    return tuple(map(int, numbers))
 
 
 def noise(text: str) -> float:
     if not re.fullmatch(_NUMBER, text.strip()) or not 0 <= float(text) < math.inf:
         raise ArgumentTypeError(f"expected a number, 0 or more, such as 0.01, got {text!r}")
+    return float(text)
+
+
+def positive(text: str) -> float:
+    if not re.fullmatch(_NUMBER, text.strip()) or not 0 < float(text) < math.inf:
+        raise ArgumentTypeError(f"expected a number above 0, such as 1.5, got {text!r}")
     return float(text)
 
 

@@ -2,18 +2,40 @@
 
 import copy
 import os
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.deblur.planes import Planes
-from torchcsc.deblur.restorers import restorer_for
-from torchcsc.deblur.tiles import Progress, restore_in_tiles
+from torchcsc.deblur.blind.estimate import Found, Search, find_blur
+from torchcsc.deblur.photos import PhotoRestorer
+from torchcsc.deblur.planes import Assumed, Hints, Planes, Restorer
+from torchcsc.deblur.restorers import LayerRestorer, WhiteNoiseRestorer
+from torchcsc.deblur.tiles import Progress, progress_within, restore_in_tiles
 from torchcsc.files.weights import load_model
+from torchcsc.layer import MaskedCSC
 from torchcsc.parameters import DictionaryModule
 from torchcsc.runtime import has_values, require_memory, without_autocast
+from torchcsc.unrolled.admm import TunedCSC
+from torchcsc.unrolled.network import UnrolledCSC
+from torchcsc.unrolled.photo.network import PhotoCSC
+
+RESTORERS: dict[type, Any] = {
+    PhotoCSC: PhotoRestorer,
+    UnrolledCSC: WhiteNoiseRestorer,
+    TunedCSC: WhiteNoiseRestorer,
+    MaskedCSC: LayerRestorer,
+}
+SEARCH_SHARE = 0.3  # of the progress bar, when the PSF is estimated
+CAUTION = 0.4  # the strength with which a doubtful estimate is used
+
+
+class Restored(NamedTuple):
+    images: Tensor
+    assumed: Assumed | None = None
+    found: Found | None = None  # Where the PSF is estimated, both are those of the last image.
 
 
 def restore_images(
@@ -22,12 +44,13 @@ def restore_images(
     mask: Tensor | None,
     psf: Any,
     noise: float | Tensor | None,
+    hints: Hints,
     memory: int | None,
     progress: Progress | None,
-) -> Tensor:
+) -> Restored:
     """Undo ``psf``, scaled to sum to 1. Tiles go to the model's device and dtype, and come back."""
     if not len(images):
-        return images
+        return Restored(images)
     require_memory(
         5 * images.element_size() * images.numel(),
         images.device,
@@ -36,16 +59,72 @@ def restore_images(
     )
     if mask is not None and has_values(mask) and not (mask > 0).flatten(2).any(2).all():
         raise ValueError("mask is zero on a whole image or channel; expected observed pixels")
+    if noise is not None:
+        noise = _for_each("noise", checks.as_tensor("noise", noise, images).flatten(), images)
+    if isinstance(psf, Search):
+        return _restore_blindly(
+            model, Planes(images, mask, None, noise), psf, hints, memory, progress
+        )
     if psf is not None:
         psf = checks.point_spread(checks.as_tensor("psf", psf, images), 2)
         psf = _for_each("psf", psf / psf.sum((1, 2, 3), keepdim=True), images)
         psf = None if psf.shape[2:] == (1, 1) else psf
-    if noise is not None:
-        noise = _for_each("noise", checks.as_tensor("noise", noise, images).flatten(), images)
     restorer = restorer_for(model)
     with without_autocast(restorer.device):
-        planes, finish = restorer.prepare(Planes(images, mask, psf, noise))
-        return finish(restore_in_tiles(restorer, planes, memory, progress))
+        planes, finish, assumed = restorer.prepare(Planes(images, mask, psf, noise), hints)
+        return Restored(finish(restore_in_tiles(restorer, planes, memory, progress)), assumed)
+
+
+def _restore_blindly(
+    model: DictionaryModule,
+    planes: Planes,
+    wanted: Search,
+    hints: Hints,
+    memory: int | None,
+    progress: Progress | None,
+) -> Restored:
+    """Image by image, each with the PSF that is found in it."""
+    count, results = len(planes.images), []
+    for index in range(count):
+        image, mask, _, noise, _ = planes.tile(slice(index, index + 1), slice(None), slice(None))
+        searching, restoring = (
+            progress_within(progress, (index + start) / count, (index + end) / count)
+            for start, end in ((0, SEARCH_SHARE), (SEARCH_SHARE, 1))
+        )
+        found, told = find_blur(image, mask, wanted, searching), hints._replace(psf_estimated=True)
+        if found.doubt is not None:
+            warnings.warn(found.doubt, stacklevel=2)
+            told = told._replace(strength=told.strength * CAUTION)
+        if isinstance(model, MaskedCSC) and not isinstance(model, TunedCSC):
+            told = hints  # Its λ is its own.
+        results.append(
+            restore_images(model, image, mask, found.psf, noise, told, memory, restoring)
+        )
+    return Restored(torch.cat([result.images for result in results]), results[-1].assumed, found)
+
+
+def checked_psf(psf: Any) -> Any:
+    """With ``"auto"`` turned into a ``Search``."""
+    if isinstance(psf, str) and psf != "auto":
+        raise ValueError(f"psf must be an array, None or 'auto', got {psf!r}; read_psf reads files")
+    return Search() if isinstance(psf, str) else psf
+
+
+def checked_hints(linear_light: Any, mask_clipped: Any, strength: Any) -> Hints:
+    return Hints(
+        linear_light=None if linear_light is None else bool(linear_light),
+        mask_clipped=bool(mask_clipped),
+        strength=checks.between("strength", strength, 0),
+    )
+
+
+def restorer_for(model: object) -> Restorer:
+    for kind in type(model).__mro__:
+        if kind in RESTORERS:
+            return RESTORERS[kind](model)
+    raise TypeError(
+        f"model must be a name, a path, a MaskedCSC or an UnrolledCSC, got {type(model).__name__}"
+    )
 
 
 def resolve_model(model: Any) -> DictionaryModule:

@@ -17,24 +17,51 @@ class Planes(NamedTuple):
     mask: Tensor | None
     psf: Tensor | None  # (batch, 1, h, w), summing to 1
     noise: Tensor | None  # None until it is estimated
+    notes: tuple[Tensor, ...] = ()  # whatever else a restorer has settled
 
     def regrouped(self, channels: int) -> "Planes":
         """With every run of so many channels as an image of its own."""
         shape, copies = (-1, channels, *self.images.shape[2:]), self.images.shape[1] // channels
         mask = None if self.mask is None else self.mask.expand_as(self.images).reshape(shape)
-        rest = (None if x is None else x.repeat_interleave(copies, dim=0) for x in self[2:])
-        return Planes(self.images.reshape(shape), mask, *rest)
+        return self._with(
+            self.images.reshape(shape), mask, lambda x: x.repeat_interleave(copies, 0)
+        )
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Planes":
-        rest = (None if x is None else x.to(device, dtype) for x in self[1:])
-        return Planes(self.images.to(device, dtype), *rest)
+        mask = None if self.mask is None else self.mask.to(device, dtype)
+        return self._with(self.images.to(device, dtype), mask, lambda x: x.to(device, dtype))
 
     def tile(self, images: slice, rows: slice, columns: slice) -> "Planes":
         area = (images, slice(None), rows, columns)
         mask = None if self.mask is None else self.mask.expand_as(self.images)[area]
-        return Planes(
-            self.images[area], mask, *(None if x is None else x[images] for x in self[2:])
-        )
+        return self._with(self.images[area], mask, lambda x: x[images])
+
+    def _with(
+        self, images: Tensor, mask: Tensor | None, change: Callable[[Tensor], Tensor]
+    ) -> "Planes":
+        psf, noise = (None if x is None else change(x) for x in (self.psf, self.noise))
+        return Planes(images, mask, psf, noise, tuple(map(change, self.notes)))
+
+
+class Hints(NamedTuple):
+    """What the caller knows or wants, beside the PSF and the noise."""
+
+    white: float | None = None  # the samples' full scale, if they come from an array or a file
+    linear_light: bool | None = None  # None leaves it to the model
+    mask_clipped: bool = False
+    strength: float = 1.0
+    psf_estimated: bool = False
+
+    def noise_factor(self, psf: Tensor | None) -> float:
+        """Deblurring is the stronger the less noise it assumes, and denoising the more."""
+        return self.strength if psf is None else 1 / self.strength
+
+
+class Assumed(NamedTuple):
+    """What a restorer took each plane to have."""
+
+    noise: Tensor  # in the caller's units
+    linear_light: Tensor
 
 
 class Footprint(NamedTuple):
@@ -48,19 +75,18 @@ class Footprint(NamedTuple):
 class Prepared(NamedTuple):
     planes: Planes  # in working units
     finish: Callable[[Tensor], Tensor]  # takes the restored planes back to the caller's units
+    assumed: Assumed | None = None
 
 
 class Restorer(ABC):
     """A model as ``Deblur`` and ``restore`` use it."""
-
-    own_units = False  # whether ``prepare`` rescales, so that any units and precision will do
 
     def __init__(self, model: Any) -> None:
         self.model, self.device = model, model.dictionary.device
         self.dtype = working_dtype(model.dictionary.dtype)
 
     @abstractmethod
-    def prepare(self, given: Planes) -> Prepared:
+    def prepare(self, given: Planes, hints: Hints) -> Prepared:
         """Settle all that tiles must agree on, such as units and noise, from the whole images."""
 
     @abstractmethod

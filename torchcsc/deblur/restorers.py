@@ -1,4 +1,4 @@
-"""How each kind of model restores images."""
+"""How layers, and the models that were trained on white noise, restore images."""
 
 import math
 import warnings
@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 
 from torchcsc.deblur.noise import measure_noise
-from torchcsc.deblur.planes import Footprint, Planes, Prepared, Restorer
-from torchcsc.deblur.units import CONTRAST, Units, average
-from torchcsc.layer import MaskedCSC
+from torchcsc.deblur.planes import Assumed, Footprint, Hints, Planes, Prepared, Restorer
+from torchcsc.deblur.units import CONTRAST, Units, average, highest, white_of
+from torchcsc.operators.boundary import grown
 from torchcsc.operators.colour import opponent
+from torchcsc.operators.tone import SRGB_BLACK, SRGB_GAMMA, Tone
 from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import per_sample
-from torchcsc.unrolled.admm import TunedCSC
-from torchcsc.unrolled.network import UnrolledCSC
 
 TRAINED_NOISE = (0.002, 0.1)  # for images in [0, 1]
 TRAINED_PSF = 27
 LEAST_NOISE = 0.001  # once the contrast is normalised
-WIDEST_PSF = 45  # Up to here the models hold up beyond their training.
+CLIPPED_RIM = 3  # pixels around a blurred, clipped highlight that would ring if they were trusted
 
 
 class LayerRestorer(Restorer):
@@ -35,7 +34,43 @@ class LayerRestorer(Restorer):
             raise ValueError(f"model must have a 2-D dictionary, got one of shape {shape}")
         super().__init__(model)
 
-    def prepare(self, given: Planes) -> Prepared:
+    def prepare(self, given: Planes, hints: Hints) -> Prepared:
+        """Linear light and clipping are dealt with here, since these models know of neither."""
+        images, mask, psf, noise, _ = given
+        high, tone, clipped = highest(images, mask), None, None
+        if hints.mask_clipped:
+            clipped = (images == high) & (high > -highest(-images, mask))
+            lost = clipped
+            for _ in range(0 if psf is None else CLIPPED_RIM):
+                lost = grown(lost)
+            lost = lost & ~lost.all(3, keepdim=True).all(2, keepdim=True)
+            mask = ~lost * (torch.ones_like(images) if mask is None else mask)
+        if hints.linear_light:
+            white = white_of(high, hints)
+            tone = Tone(SRGB_GAMMA, SRGB_BLACK * white, white)
+            if noise is not None:  # The curve stretches noise unevenly, so take its average.
+                noise = noise * average(tone.slope(images).square(), mask).sqrt().flatten()
+            images = tone.light(images)
+        inner = self._scaled(Planes(images, mask, psf, noise), hints)
+
+        def finish(sharp: Tensor) -> Tensor:
+            sharp = inner.finish(sharp) if tone is None else tone.code(inner.finish(sharp))
+            if clipped is None or psf is not None:  # A blur spreads a lamp over dark surroundings.
+                return sharp
+            return torch.where(clipped, sharp.maximum(high), sharp)
+
+        return inner._replace(finish=finish)
+
+    def _scaled(self, given: Planes, hints: Hints) -> Prepared:
+        if hints.strength != 1:
+            raise ValueError("strength needs a trained model; set the lam of a MaskedCSC instead")
+        if hints.white is None:
+            return self._grouped(given)
+        units = Units.spanning(given.images, given.mask)  # Its λ is meant for images in [0, 1].
+        inner = self._grouped(given._replace(images=units.to_working(given.images, self.dtype)))
+        return inner._replace(finish=lambda sharp: units.from_working(inner.finish(sharp)))
+
+    def _grouped(self, given: Planes) -> Prepared:
         """A grey model gets each channel as an image, and RGB in the opponent basis."""
         images, mask = given.images, given.mask
         channels, group = images.shape[1], self.model.dictionary.shape[1]
@@ -62,44 +97,27 @@ class LayerRestorer(Restorer):
 class WhiteNoiseRestorer(LayerRestorer):
     """A trained model, which sets λ from the level of white noise, in standard units."""
 
-    own_units = True
-
-    def prepare(self, given: Planes) -> Prepared:
-        if given.noise is None:
-            given = given._replace(noise=measure_noise(given.images, given.mask))
-        (images, mask, psf, noise), recombine = super().prepare(given)
-        assert noise is not None
-        units = Units.standard(images, mask, noise)
-        images, level = units.to_working(images, self.dtype), noise / units.scale.flatten()
+    def _scaled(self, given: Planes, hints: Hints) -> Prepared:
+        noise = measure_noise(given.images, given.mask) if given.noise is None else given.noise
+        assumed = Assumed(noise, torch.full_like(noise, bool(hints.linear_light), dtype=torch.bool))
+        inner = self._grouped(given._replace(noise=noise * hints.noise_factor(given.psf)))
+        images, mask, psf, each, _ = inner.planes
+        assert each is not None
+        units = Units.standard(images, mask, each)
+        images, level = units.to_working(images, self.dtype), each / units.scale.flatten()
         if psf is not None:
-            _warn_outside_training(psf, level)
+            _warn_if_too_clean(level)
 
         def finish(sharp: Tensor) -> Tensor:
             if psf is None:
                 sharp = within_noise(sharp, images, mask, level)
-            return recombine(units.from_working(sharp))
+            return inner.finish(units.from_working(sharp))
 
-        return Prepared(Planes(images, mask, psf, level.clamp_min(LEAST_NOISE)), finish)
+        return Prepared(Planes(images, mask, psf, level.clamp_min(LEAST_NOISE)), finish, assumed)
 
     def restore(self, planes: Planes) -> Tensor:
-        images, mask, psf, noise = planes
+        images, mask, psf, noise, _ = planes
         return self.model.solve(images, mask, psf=psf, noise=noise).reconstruct()
-
-
-RESTORERS: dict[type, Any] = {
-    UnrolledCSC: WhiteNoiseRestorer,
-    TunedCSC: WhiteNoiseRestorer,
-    MaskedCSC: LayerRestorer,
-}
-
-
-def restorer_for(model: object) -> Restorer:
-    for kind in type(model).__mro__:
-        if kind in RESTORERS:
-            return RESTORERS[kind](model)
-    raise TypeError(
-        f"model must be a name, a path, a MaskedCSC or an UnrolledCSC, got {type(model).__name__}"
-    )
 
 
 def within_noise(sharp: Tensor, images: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:
@@ -128,20 +146,11 @@ def _same_in_channels(mask: Tensor | None) -> bool:
     return has_values(mask) and bool((mask == mask[:, :1]).all())
 
 
-def _warn_outside_training(psf: Tensor, level: Tensor) -> None:
-    if not has_values(psf, level):
-        return
-    if (level < LEAST_NOISE).any():
+def _warn_if_too_clean(level: Tensor) -> None:
+    if has_values(level) and (level < LEAST_NOISE).any():
         warnings.warn(
-            f"the noise is below the trained range, so {LEAST_NOISE / CONTRAST:.1%} of the image's "
-            "standard deviation is assumed; for cleaner data use a MaskedCSC with a small lam as "
-            "the model",
-            stacklevel=2,
-        )
-    if max(psf.shape[2:]) > WIDEST_PSF:
-        warnings.warn(
-            f"the PSF is {psf.shape[3]}×{psf.shape[2]}, but the models were trained up to "
-            f"{TRAINED_PSF}×{TRAINED_PSF}, so the borders may ring; if they do, shrink image and "
-            "PSF, or use a MaskedCSC with a few hundred iterations as the model",
+            f"the noise is below this model's trained range, so {LEAST_NOISE / CONTRAST:.1%} of "
+            "the image's standard deviation is assumed; the model 'auto' suits clean and "
+            "compressed images",
             stacklevel=2,
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcsc.deblur.planes import Planes, Restorer
 from torchcsc.runtime import free_memory, has_values
+from torchcsc.unrolled.photo.observation import CELL
 
 DEFAULT_MEMORY = 2**29
 Progress = Callable[[float], object]
@@ -61,6 +62,11 @@ def restore_in_tiles(
     return result
 
 
+def progress_within(progress: Progress | None, start: float, end: float) -> Progress | None:
+    """For a part of the work, which takes ``progress`` from ``start`` to ``end``."""
+    return progress and (lambda done: progress(start * (1 - done) + end * done))
+
+
 def _plan(size: tuple[int, int], pixels: int, margin: int, border: int) -> tuple[int, int]:
     """The counts of tiles down and across that do the least work with ``pixels`` in each."""
 
@@ -80,8 +86,8 @@ def _spans(length: int, count: int, margin: int, like: Tensor) -> Iterator[Span]
     reach = margin + FADE // 2
     for index in range(count):
         begin, end = length * index // count, length * (index + 1) // count
-        # Even starts, so that the network's 2×2 cells line up from tile to tile.
-        extent = slice(max(begin - reach, 0) // 2 * 2, min(end + reach, length))
+        # Whole cells, so that those of the networks line up from tile to tile.
+        extent = slice(max(begin - reach, 0) // CELL * CELL, min(end + reach, length))
         place = torch.arange(extent.start, extent.stop, device=like.device, dtype=like.dtype) + 0.5
         share = torch.ones_like(place)
         if index > 0:

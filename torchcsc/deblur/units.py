@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchcsc.deblur.planes import Hints
+from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import per_sample
 
 CONTRAST = 0.2  # Trained models see images of zero mean and this standard deviation.
@@ -51,3 +53,12 @@ def highest(images: Tensor, mask: Tensor | None) -> Tensor:
     """Of each image's observed samples: ``(batch, 1, 1, 1)``."""
     observed = images if mask is None else torch.where(mask > 0, images, -torch.inf)
     return observed.amax((1, 2, 3), keepdim=True)
+
+
+def white_of(high: Tensor, hints: Hints) -> Tensor:
+    """The level of white in images that reach ``high``. Floats go up to 1, to 255 or anywhere."""
+    if hints.white is not None and hints.white > 1:
+        return torch.full_like(high, hints.white)
+    if hints.linear_light and hints.white and has_values(high) and high.max() > 2:
+        raise ValueError(f"linear light needs sRGB values in [0, 1], but they reach {high.max():g}")
+    return torch.where(high <= 2, 1, torch.where(high <= 300, 255, high / 2))

@@ -12,11 +12,13 @@ from torchcsc.files.tensor_file import Contents, PathLike
 from torchcsc.operators.scales import layout_of, split_scales
 from torchcsc.unrolled import UnrolledCSC
 from torchcsc.unrolled.admm import TunedCSC
+from torchcsc.unrolled.photo.network import PhotoCSC
 
-Model = UnrolledCSC | TunedCSC
+Model = UnrolledCSC | TunedCSC | PhotoCSC
 SHIPPED_DICTIONARIES = ("paper",)
-SHIPPED_MODELS = ("admm", "unrolled", "unrolled-plain")
-_KINDS: dict[str, type[Model]] = {"unrolled": UnrolledCSC, "admm": TunedCSC}
+SHIPPED_MODELS = ("admm", "photo", "unrolled", "unrolled-plain")
+DEFAULT_MODEL = "photo"  # what "auto" stands for; the content of the other names never changes
+_KINDS: dict[str, type[Model]] = {"unrolled": UnrolledCSC, "admm": TunedCSC, "photo": PhotoCSC}
 
 
 def load_dictionary(source: PathLike = "paper") -> Dictionary:
@@ -26,9 +28,9 @@ def load_dictionary(source: PathLike = "paper") -> Dictionary:
         >>> load_dictionary()
         Dictionary((1, 1, 64, 64), (16, 1, 8, 8), (32, 1, 12, 12), (48, 1, 16, 16))
     """
-    path = _locate("source", source, SHIPPED_DICTIONARIES)
+    path = locate("source", source, SHIPPED_DICTIONARIES)
     _, settings, tensors = tensor_file.read(path, ("dictionary",))
-    with _complete(path):
+    with complete(path):
         filters = tuple(tensors[f"filters.{index}"] for index in range(settings["scales"]))
         return Dictionary(filters, tensors["alpha"])
 
@@ -43,11 +45,11 @@ def save_dictionary(dictionary: DictionaryLike, path: PathLike) -> None:
 
 
 def load_model(source: PathLike = "unrolled") -> Model:
-    """Read a trained model: a file, or ``"unrolled"``, ``"unrolled-plain"`` or ``"admm"``."""
-    path = _locate("model", source, SHIPPED_MODELS)
+    """Read a trained model: a file, or ``"auto"``, ``"photo"``, ``"unrolled"`` and so on."""
+    path = locate("model", DEFAULT_MODEL if source == "auto" else source, SHIPPED_MODELS)
     kind, settings, tensors = tensor_file.read(path, tuple(_KINDS))
     # Building a model draws initial weights, which must not disturb the caller's random numbers.
-    with _complete(path), torch.random.fork_rng(devices=[]):
+    with complete(path), torch.random.fork_rng(devices=[]):
         layout = tuple((count, tuple(kernel)) for count, kernel in settings["layout"])
         arguments = {name: settings[name] for name in _KINDS[kind].stored_arguments}
         model = _KINDS[kind](split_scales(tensors["dictionary"], layout), **arguments)
@@ -70,7 +72,7 @@ def save_model(model: Model, path: PathLike) -> None:
     tensor_file.write(path, Contents(kind, settings, model.state_dict()))
 
 
-def _locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:
+def locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:
     if source in shipped:
         package = Path(__file__).parents[1]  # Weights are inside it if installed, else beside it.
         folder = (
@@ -79,13 +81,13 @@ def _locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:
         return folder / f"{source}.safetensors"
     path = Path(source)
     if isinstance(source, str) and source == path.stem and not path.exists():
-        names = ", ".join(map(repr, shipped))
+        names = ", ".join(map(repr, ("auto",) * (argument == "model") + shipped))
         raise ValueError(f"{argument} must be {names} or the path of a file, got {source!r}")
     return path
 
 
 @contextmanager
-def _complete(path: Path) -> Iterator[None]:
+def complete(path: Path) -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

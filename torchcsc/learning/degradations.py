@@ -1,9 +1,9 @@
-"""Training pairs: random blur, noise and holes, with the borders really unknown."""
+"""Grey training pairs: random blur, white noise and holes, with the borders really unknown."""
 
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from torchcsc.operators.fourier import convolve, spectrum
 from torchcsc.operators.scales import centred
 
 PSF_SIZES = (1, 1, 7, 11, 11, 11, 15, 19, 21, TRAINED_PSF)  # 1 is no blur
+CASES = ("gaussian", "shake", "noisy shake", "noise")
+ERROR_FLOOR = 3e-5
 
 
 class Batch(NamedTuple):
@@ -30,11 +32,24 @@ class Batch(NamedTuple):
     noise: Tensor
     scale: Tensor
 
+    def errors(self, model: Any) -> Tensor:
+        """Each sample's mean squared error."""
+        sharp, observed, mask, psf, noise, scale = (x.to(model.dictionary.device) for x in self)
+        solution = model.solve(
+            observed,
+            None if self.mask.all() else mask,
+            psf=None if psf.shape[1:] == (1, 1) else psf,
+            noise=noise,
+        )
+        return (solution.reconstruct() - sharp).square().mean((1, 2, 3)) * scale.square()
 
-def training_batch(paths: Sequence[Path], crop: int, key: Sequence[int], samples: range) -> Batch:
-    """Each sample depends on ``key`` and its own number alone, not on who else draws what."""
+
+def training_batch(
+    paths: Sequence[Path], crop: int, key: Sequence[int], samples: range, psf: Tensor | None = None
+) -> Batch:
+    """Each sample depends on ``key`` and its own number alone. ``psf`` replaces random ones."""
     size = int(np.random.default_rng([*key, 0]).choice([k for k in PSF_SIZES if 2 * k <= crop]))
-    pairs = []
+    size, pairs = size if psf is None else max(psf.shape), []
     for number in samples:
         random = np.random.default_rng([*key, number + 1])
         image = read_grey(paths[int(random.integers(len(paths)))])
@@ -45,12 +60,13 @@ def training_batch(paths: Sequence[Path], crop: int, key: Sequence[int], samples
             noise = random.uniform(*TRAINED_NOISE) if random.random() < 0.5 else noise
             noise = TRAINED_NOISE[1] if random.random() < 0.3 else noise
         holes = random.random() < (0.25 if size == 1 else 0.1)
-        pairs.append(degrade(image, crop, random_psf(size, random), noise, holes, random))
+        blur = random_psf(size, random) if psf is None else psf
+        pairs.append(degrade(image, crop, blur, noise, holes, random))
     return Batch(*(torch.stack(field) for field in zip(*pairs, strict=True)))
 
 
-def validation_batches(paths: Sequence[Path], crop: int) -> list[Batch]:
-    """Four fixed cases for each image: Gaussian blur, shake at two noise levels, noise alone."""
+def validation_batches(paths: Sequence[Path], crop: int, psf: Tensor | None = None) -> list[Batch]:
+    """Each of ``CASES`` for each image."""
     batches = []
     for number, path in enumerate(paths):
         random = np.random.default_rng(number)
@@ -58,10 +74,9 @@ def validation_batches(paths: Sequence[Path], crop: int) -> list[Batch]:
         size = min(2 * crop, *image.shape[1:])
         shake = simulated_shake(min(19, size // 4 * 2 + 1), random)
         cases = [(gaussian_psf(1.5), 0.01), (shake, 0.01), (shake, 0.03), (torch.ones(1, 1), 0.1)]
-        for psf, noise in cases:
-            batches.append(
-                Batch(*(x[None] for x in degrade(image, size, psf, noise, False, random)))
-            )
+        for blur, noise in cases:
+            pair = degrade(image, size, blur if psf is None else psf, noise, False, random)
+            batches.append(Batch(*(x[None] for x in pair)))
     return batches
 
 
@@ -74,17 +89,17 @@ def degrade(
     valid = centred([crop + 1 - k for k in psf.shape], (crop, crop))
     blurred = valid.crop(convolve(sharp[None], spectrum(psf, (crop, crop)))[0])
     grain = torch.from_numpy(random.standard_normal(blurred.shape, dtype=np.float32))
-    mask = random_holes(blurred.shape[1], random) if holes else torch.ones_like(blurred)
+    mask = random_holes(blurred.shape[1:], random) if holes else torch.ones_like(blurred)
     return Batch(
         valid.crop(sharp), blurred + noise / scale * grain, mask, psf, noise / scale, scale
     )
 
 
-def random_holes(size: int, random: np.random.Generator) -> Tensor:
+def random_holes(size: Sequence[int], random: np.random.Generator) -> Tensor:
     """Scattered pixels or small blocks."""
     block = int(random.choice([1, 1, 2, 4]))
-    kept = random.random((1, size, size)) > random.uniform(0.02, 0.7 / block)
-    return torch.from_numpy(kept.repeat(block, 1).repeat(block, 2)[:, :size, :size]).float()
+    kept = random.random((1, *size)) > random.uniform(0.02, 0.7 / block)
+    return torch.from_numpy(kept.repeat(block, 1).repeat(block, 2)[:, : size[0], : size[1]]).float()
 
 
 def random_psf(size: int, random: np.random.Generator) -> Tensor:

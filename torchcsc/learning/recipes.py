@@ -11,9 +11,11 @@ from torchcsc.files.weights import Model, load_dictionary
 from torchcsc.operators.scales import stack_scales
 from torchcsc.unrolled import UnrolledCSC
 from torchcsc.unrolled.admm import TunedCSC
+from torchcsc.unrolled.photo import frame
+from torchcsc.unrolled.photo.network import PhotoCSC
 from torchcsc.unrolled.schedule import Schedule
 
-VARIANTS = ("reweighted", "plain", "admm")
+VARIANTS = ("reweighted", "plain", "admm", "photo")
 
 
 def hermite_dictionary(count: int, size: int) -> tuple[Dictionary, Tensor]:
@@ -46,7 +48,9 @@ def reduced_paper_dictionary(count: int) -> Dictionary:
 
 def untrained_model(variant: str, stages: int, filters: int, kernel_size: int, width: int) -> Model:
     """Each starts as a fair restorer, so that a short training run is enough."""
-    if checks.option("variant", variant, VARIANTS) == "admm":
+    if checks.option("variant", variant, VARIANTS) == "photo":
+        return PhotoCSC(frame.polynomial_frame(), stages, width)
+    if variant == "admm":
         tuned = TunedCSC(reduced_paper_dictionary(filters), iterations=stages, relaxation=1.5)
         tuned.lam = 0.01
         return tuned
@@ -72,15 +76,26 @@ def untrained_model(variant: str, stages: int, filters: int, kernel_size: int, w
     return model
 
 
-@torch.no_grad()
-def project(change: Tensor, model: Model) -> None:
-    """Restrict a change to a stacked dictionary, in place, to what training may alter.
+def allowed_gradient(filters: Tensor, gradient: Tensor, model: Model) -> Tensor:
+    if isinstance(model, PhotoCSC):
+        return frame.along_frames(gradient, filters)
+    return _projected(gradient, model)
+
+
+def updated(filters: Tensor, change: Tensor, model: Model) -> Tensor:
+    """A stacked dictionary after as much of the optimiser's change as its constraints allow."""
+    if isinstance(model, PhotoCSC):  # Turning it fast would unsettle the networks that read it.
+        return frame.moved(filters, 0.2 * change)
+    return filters + _projected(change, model)
+
+
+def _projected(change: Tensor, model: Model) -> Tensor:
+    """The part of a change to a stacked dictionary that training may make.
 
     Penalised filters keep their size and stay blind to brightness, which the first filter alone
     carries. That one is fixed if it has a scale to itself: being unpenalised, it would let noise
     through at any frequency that it picked up.
     """
     scales = [x - x.mean((2, 3), keepdim=True) for x in model.scales(change)]
-    change[1:] = stack_scales(scales)[1:]
-    if len(scales[0]) == 1:
-        change[0] = 0
+    first = change[:1] * (len(scales[0]) > 1)
+    return torch.cat([first, stack_scales(scales)[1:]])

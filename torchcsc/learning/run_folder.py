@@ -8,8 +8,6 @@ from torchcsc.files.atomic import atomic_write
 from torchcsc.files.weights import Model, save_model
 from torchcsc.learning.checkpoints import load_checkpoint, save_checkpoint
 
-CASES = ("gaussian", "shake", "noisy shake", "noise")  # of validation_batches
-
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
@@ -51,7 +49,7 @@ class RunFolder:
         steps = [row["step"] for row in metrics]
         left.plot(steps, [row["loss"] for row in metrics], ".-")
         left.set(xlabel="step", ylabel="training loss")
-        for case in CASES:
+        for case in [key for key in metrics[0] if key not in ("step", "loss", "psnr", "seconds")]:
             right.plot(steps, [row[case] for row in metrics], ".-", label=case)
         right.set(xlabel="step", ylabel="validation PSNR (dB)")
         right.legend()

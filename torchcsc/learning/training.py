@@ -2,10 +2,11 @@
 
 import time
 import warnings
+import zlib
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +17,21 @@ from torchcsc import checks
 from torchcsc.files.atomic import check_writable
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import Model, load_model
-from torchcsc.learning.degradations import Batch, training_batch, validation_batches
+from torchcsc.learning import degradations, photographs
+from torchcsc.learning.appraising import fit_appraiser, simulated_statistics
 from torchcsc.learning.images import hold_out, usable_images
+from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.processes import Process, join_processes
-from torchcsc.learning.recipes import VARIANTS, project, untrained_model
-from torchcsc.learning.run_folder import CASES, RunFolder
+from torchcsc.learning.recipes import VARIANTS, allowed_gradient, untrained_model, updated
+from torchcsc.learning.run_folder import RunFolder
+from torchcsc.unrolled.photo.network import PhotoCSC
 
-ERROR_FLOOR = 3e-5  # The loss is log(MSE + this): PSNR, until errors no longer show.
 MOST_SKIPS = 20  # non-finite steps in a row
+
+
+class Batch(Protocol):
+    def errors(self, model: Any) -> Tensor:
+        """Each sample's mean squared error."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,9 +39,9 @@ class Recipe:
     """Everything that decides the weights.
 
     Attributes:
-        variant: ``"reweighted"``, ``"plain"`` (λ, ρ and one dictionary) or ``"admm"``.
+        variant: ``"photo"`` (the default model's), ``"reweighted"``, ``"plain"`` or ``"admm"``.
         stages: Stages, or iterations for ``"admm"``.
-        filters: Filters in the dictionary.
+        filters: Filters in the dictionary; ``"photo"`` always has 48 of 4×4.
         kernel_size: Their width, for ``"reweighted"``; the others start from shipped filters.
         width: Hidden channels of the reweighting networks.
         steps: Optimiser steps.
@@ -44,6 +52,8 @@ class Recipe:
         validate_every: Steps between validations and checkpoints.
         bfloat16: Convolve in bfloat16, which is faster on hardware that has it.
         seed: Of the initial weights and of every sample.
+        appraisals: Simulated images to which ``"photo"`` first fits its noise estimate.
+            0 keeps that of ``start``, and without one takes as many as there are steps.
     """
 
     variant: str = "reweighted"
@@ -59,11 +69,12 @@ class Recipe:
     validate_every: int = 500
     bfloat16: bool = False
     seed: int = 0
+    appraisals: int = 0
 
     def __post_init__(self) -> None:
         checks.option("variant", self.variant, VARIANTS)
         checks.between("learning_rate", self.learning_rate, 0)
-        least = {"crop": 16, "seed": 0, "kernel_size": 2, "filters": 2}
+        least = {"crop": 16, "seed": 0, "kernel_size": 2, "filters": 2, "appraisals": 0}
         for name, value in asdict(self).items():
             if name not in ("variant", "learning_rate", "bfloat16"):
                 checks.integer(name, value, least.get(name, 1))
@@ -74,6 +85,8 @@ def train_model(
     output: PathLike,
     recipe: Recipe | None = None,
     *,
+    start: PathLike | None = None,
+    psf: Any = None,
     resume: bool = False,
     device: torch.device | str = "cpu",
     progress: bool = True,
@@ -87,6 +100,8 @@ def train_model(
         output: A folder for ``best.safetensors``, ``last.safetensors``, the checkpoint,
             ``metrics.jsonl`` and ``curves.png``.
         recipe: The model and how to train it.
+        start: Weights to go on from, by name or path. They decide the variant and its sizes.
+        psf: Train for this ``(h, w)`` blur alone.
         resume: Go on from the checkpoint in ``output``, to the weights of an unbroken run.
             Of the recipe, only ``steps`` may have changed.
         device: Where to train.
@@ -97,26 +112,42 @@ def train_model(
     recipe = recipe or Recipe()
     folder = RunFolder(Path(output))
     training, held_out = hold_out(usable_images(images, recipe.crop), recipe.validation_images)
-    identity = asdict(recipe) | {"training_images": len(training)}
+    psf = None if psf is None else _one_psf(psf, recipe.crop)
+    identity = asdict(recipe) | {
+        "training_images": len(training),
+        "start": None if start is None else str(start),
+        "psf": None if psf is None else zlib.crc32(psf.numpy().tobytes()),
+    }
     earlier = folder.earlier_state(resume, identity)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.seed)
+        sizes = (recipe.stages, recipe.filters, recipe.kernel_size, recipe.width)
+        model = untrained_model(recipe.variant, *sizes) if start is None else load_model(start)
+    pairs: Any = photographs if isinstance(model, PhotoCSC) else degradations
     folder.path.mkdir(parents=True, exist_ok=True)
     check_writable(folder.checkpoint)
     with join_processes(torch.device(device)) as process:
-        trainer = _Trainer(recipe, process, earlier)
-        validation = validation_batches(held_out, recipe.crop)
+        silent = None if progress and process.rank == 0 else True
+        if isinstance(model, PhotoCSC):
+            count = recipe.appraisals or (recipe.steps if start is None else 0)
+            if count and not earlier:
+                examples = simulated_statistics(training, count, recipe.seed, silent)
+                fit_appraiser(model.appraiser, *examples, recipe.seed)
+            model.appraiser.requires_grad_(False)
+        trainer = _Trainer(model, recipe, pairs.ERROR_FLOOR, process, earlier)
+        validation = pairs.validation_batches(held_out, recipe.crop, psf)
         metrics: list[dict[str, Any]] = earlier["metrics"] if earlier else []
         done, seconds = (metrics[-1]["step"], metrics[-1]["seconds"]) if metrics else (0, 0)
         began, losses = time.monotonic() - seconds, []
-        silent = None if progress and process.rank == 0 else True
         bar = tqdm(range(done, recipe.steps), initial=done, total=recipe.steps, disable=silent)
         for step in bar:
             samples = range(process.rank, recipe.batch_size, process.world)
-            batch = training_batch(training, recipe.crop, (recipe.seed, step), samples)
+            batch = pairs.training_batch(training, recipe.crop, (recipe.seed, step), samples, psf)
             losses += trainer.step(batch, step)
             due = (step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps
             if due and process.rank == 0:
                 row = {"step": step + 1, "loss": sum(losses) / len(losses) if losses else None}
-                row |= trainer.validate(validation)
+                row |= trainer.validate(validation, list(pairs.CASES))
                 metrics, losses = [*metrics, row | {"seconds": round(time.monotonic() - began)}], []
                 folder.record(
                     trainer.model, trainer.state() | {"recipe": identity, "metrics": metrics}
@@ -127,6 +158,16 @@ def train_model(
     return load_model(folder.best)
 
 
+def _one_psf(given: Any, crop: int) -> Tensor:
+    psf = checks.point_spread(checks.as_tensor("psf", given).detach().cpu().float(), 2)
+    if len(psf) > 1 or 2 * max(psf.shape[2:]) > crop:
+        raise ValueError(
+            f"psf must be one blur at most half as wide as crop={crop}, got shape "
+            f"{tuple(psf[:, 0].squeeze(0).shape)}"
+        )
+    return psf[0, 0] / psf.sum()
+
+
 class _Errors(nn.Module):
     """The mean squared error of each sample, as a module for DistributedDataParallel to wrap."""
 
@@ -135,48 +176,32 @@ class _Errors(nn.Module):
         self.model = model
 
     def forward(self, batch: Batch) -> Tensor:
-        mask = None if batch.mask.all() else batch.mask.to(self.model.dictionary.device)
-        batch = Batch(*(x.to(self.model.dictionary.device) for x in batch))
-        psf = None if batch.psf.shape[-1] == 1 else batch.psf
-        restored = self.model.solve(batch.observed, mask, psf=psf, noise=batch.noise).reconstruct()
-        return (restored - batch.sharp).square().mean((1, 2, 3)) * batch.scale.square()
+        return batch.errors(self.model)
 
 
 class _Trainer:
-    def __init__(self, recipe: Recipe, process: Process, earlier: dict[str, Any] | None) -> None:
-        from pytorch_optimizer import SOAP
+    """The loss is ``log(MSE + floor)``: PSNR, until errors no longer show."""
 
+    def __init__(
+        self,
+        model: Model,
+        recipe: Recipe,
+        floor: float,
+        process: Process,
+        earlier: dict[str, Any] | None,
+    ) -> None:
         if recipe.batch_size % process.world:
             raise ValueError(
                 f"batch_size must be a multiple of the {process.world} processes, "
                 f"got {recipe.batch_size}"
             )
         self.recipe, self.device, self.world, self.skips = recipe, process.device, process.world, 0
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(recipe.seed)
-            sizes = (recipe.stages, recipe.filters, recipe.kernel_size, recipe.width)
-            self.model = untrained_model(recipe.variant, *sizes).to(self.device)
+        self.model, self.floor = model.to(self.device), floor
         self.dictionaries = [p for name, p in self.model.named_parameters() if "dictionar" in name]
-        # On these small, badly conditioned models SOAP needs about half the steps of Adam.
-        # It preconditions each axis, so it gets views in which a kernel is one axis.
-        self.views = {
-            p: p.detach().flatten(2) if p.ndim == 4 else p.detach() for p in self.model.parameters()
-        }
-        self.optimiser = SOAP(
-            list(self.views.values()),
-            betas=(0.9, 0.99),
-            weight_decay=0,
-            precondition_frequency=20,
-        )
+        self.optimiser = Optimiser(self.model.parameters(), recipe.learning_rate, recipe.steps)
         if earlier:
             self.model.load_state_dict(earlier["model"])
-            self.optimiser.load_state_dict(earlier["optimiser"])
-        else:
-            # SOAP takes its first basis from its first gradient, whose null space is decided by
-            # rounding. Zeros give the identity, so the number of processes does not matter.
-            for view in self.views.values():
-                view.grad = torch.zeros_like(view)
-            self.optimiser.step()
+            self.optimiser.soap.load_state_dict(earlier["optimiser"])
         self.errors: nn.Module = _Errors(self.model)
         if process.world > 1:
             self.errors = DistributedDataParallel(self.errors)
@@ -184,13 +209,16 @@ class _Trainer:
     def step(self, batch: Batch, number: int) -> list[float]:
         """One update. Returns its loss, or nothing if it was not finite and so skipped."""
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
-            loss = (self.errors(batch) + ERROR_FLOOR).log().mean()
+            loss = (self.errors(batch) + self.floor).log().mean()
         self.model.zero_grad()
         loss.backward()
         for filters in self.dictionaries:
-            project(cast(Tensor, filters.grad), self.model)
+            filters.grad = allowed_gradient(
+                filters.detach(), cast(Tensor, filters.grad), self.model
+            )
+        before = [filters.detach().clone() for filters in self.dictionaries]
         # Gradients are the same in all processes by now, so all skip together.
-        if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
+        if not self.optimiser.step(number):
             self.skips += 1
             if self.skips == MOST_SKIPS:
                 raise FloatingPointError(
@@ -199,27 +227,19 @@ class _Trainer:
             warnings.warn(f"skipping step {number}: its loss is not finite", stacklevel=2)
             return []
         self.skips = 0
-        warm, left = (number + 1) / 30, 1 - number / self.recipe.steps
-        self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * min(warm, 1, left / 0.8)
-        for parameter, view in self.views.items():
-            view.grad = None if parameter.grad is None else parameter.grad.reshape(view.shape)
-        before = [filters.detach().clone() for filters in self.dictionaries]
-        self.optimiser.step()
         for filters, old in zip(self.dictionaries, before, strict=True):
-            change = filters.detach() - old
-            project(change, self.model)
-            filters.detach().copy_(old + change)
+            filters.detach().copy_(updated(old, filters.detach() - old, self.model))
         if self.world > 1:
             torch.distributed.all_reduce(loss.detach_())
         return [loss.item() / self.world]
 
     @torch.no_grad()
-    def validate(self, batches: list[Batch]) -> dict[str, float]:
-        errors = _Errors(self.model)
-        psnr = -10 * torch.cat([errors(batch) for batch in batches]).log10().view(-1, len(CASES))
+    def validate(self, batches: list[Batch], cases: list[str]) -> dict[str, float]:
+        errors = torch.cat([batch.errors(self.model) for batch in batches])
+        psnr = -10 * errors.log10().view(-1, len(cases))
         if not psnr.isfinite().all():
             raise FloatingPointError("the validation error is not finite; lower learning_rate")
-        return {"psnr": psnr.mean().item(), **dict(zip(CASES, psnr.mean(0).tolist(), strict=True))}
+        return {"psnr": psnr.mean().item(), **dict(zip(cases, psnr.mean(0).tolist(), strict=True))}
 
     def state(self) -> dict[str, Any]:
-        return {"model": self.model.state_dict(), "optimiser": self.optimiser.state_dict()}
+        return {"model": self.model.state_dict(), "optimiser": self.optimiser.soap.state_dict()}

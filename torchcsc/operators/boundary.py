@@ -75,3 +75,10 @@ def fill_holes(signal: Tensor, observed: Tensor) -> Tensor:
     coarse = fill_holes(pool(even.pad(signal), 2), pool(even.pad(observed), 2))
     smooth = functional.interpolate(coarse, scale_factor=2.0, mode=mode)
     return torch.where(observed > 0, mean, even.crop(smooth))
+
+
+def grown(flags: Tensor) -> Tensor:
+    """A boolean image with each true pixel spread to its eight neighbours."""
+    flags = functional.pad(flags, (1, 1, 1, 1))
+    flags = flags[..., 2:] | flags[..., 1:-1] | flags[..., :-2]
+    return flags[..., 2:, :] | flags[..., 1:-1, :] | flags[..., :-2, :]

@@ -72,3 +72,13 @@ def multiplicity(like: Tensor, grid: Sequence[int]) -> Tensor:
     """The weights that turn a sum over a half spectrum into an inner product of real signals."""
     index = torch.arange(like.shape[-1], device=like.device)
     return (1 + (2 * index % grid[-1] != 0)).to(like.real.dtype) / math.prod(grid)
+
+
+def curvature(like: Tensor) -> Tensor:
+    """The response of minus the Laplacian on the grid of ``like``: about the frequency squared."""
+    grid, total = like.shape[2:], like.new_zeros(())
+    for axis, size in enumerate(grid):
+        count = size // 2 + 1 if axis == len(grid) - 1 else size
+        angle = torch.arange(count, device=like.device, dtype=like.dtype) * (torch.pi / size)
+        total = total.unsqueeze(-1) + 4 * angle.sin().square()
+    return total

@@ -10,8 +10,9 @@ from torchcsc.operators.boundary import Window, fast_window, padded_window
 from torchcsc.operators.fourier import spectrum
 from torchcsc.operators.scales import Layout, split_scales
 from torchcsc.runtime import has_values
+from torchcsc.solvers.prediction import predict_hidden
 from torchcsc.solvers.problem import Problem
-from torchcsc.solvers.starts import Start, first_guess, predict_hidden
+from torchcsc.solvers.starts import Start, first_guess
 
 
 class Posed(NamedTuple):
@@ -77,7 +78,8 @@ def pose(
     )
     guess = first_guess(init, problem, window, holes=mask is not None)
     if init == "predict":
-        guess = predict_hidden(guess, problem, checks.noise_levels(noise, guess))
+        level = checks.noise_levels(noise, guess)
+        guess = predict_hidden(guess, problem.weight == 0, window, problem.blur, level)
     if method == "unmasked":  # Its padding counts as data.
         filled = torch.where(problem.weight > 0, problem.signal, guess)
         problem = problem._replace(signal=filled, weight=torch.ones_like(filled))

@@ -1,0 +1,2 @@
+def sharper_part(grey, unusable, psf):
+    return False

@@ -1,0 +1,119 @@
+"""From an image to its PSF, or to the reason why there is none to be found."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchcsc.deblur.blind.agreement import sharper_part
+from torchcsc.deblur.blind.families import BUILDERS, Shape, nearest
+from torchcsc.deblur.blind.grey import working_grey
+from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search
+from torchcsc.deblur.blind.refiner import Refiner, load_refiner
+from torchcsc.deblur.blind.shapes import mismatch, radius, reach, resampled
+from torchcsc.deblur.tiles import Progress
+from torchcsc.runtime import without_autocast
+
+ROUNDS, LAST_ROUNDS = 3, 6
+SMALLEST_IMAGE = 40
+SHARP = 0.95  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
+TOLERANCE = 0.03  # the share of the blur's own effect by which a named shape may miss it
+TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
+FLAT = "there are no edges to estimate a blur from, so none is removed"
+UNEVEN = (
+    "parts of the image disagree about the blur, as with a moving subject or shallow focus, so it "
+    "is removed gently; crop to the subject, or give --psf-region"
+)
+
+
+class Search(NamedTuple):
+    """Stands in for a PSF that is to be estimated."""
+
+    family: str | None = None
+    size: int | None = None
+    region: tuple[int, int, int, int] | None = None  # left, top, width, height
+
+
+class Found(NamedTuple):
+    psf: Tensor  # 1×1 for no blur
+    name: str | None = None  # as ``--psf`` takes it
+    doubt: str | None = None
+
+
+@torch.no_grad()
+def find_blur(
+    image: Tensor, mask: Tensor | None, wanted: Search, progress: Progress | None = None
+) -> Found:
+    """Of one checked image ``(1, channels, height, width)``."""
+    image = image.detach()
+    if wanted.region is not None:
+        area = _area(wanted.region, *image.shape[2:])
+        image, mask = image[area], None if mask is None else mask.expand_as(image)[area]
+    none, (height, width) = torch.ones(1, 1, device=image.device), image.shape[2:]
+    if min(height, width) < SMALLEST_IMAGE:
+        return Found(none, None, TINY.format(width, height))
+    with without_autocast(image.device):
+        grey, unusable = working_grey(image, mask)
+        if _featureless(grey):
+            return Found(none, None, FLAT)
+        psf = _searched(grey, unusable, wanted.size or WIDEST_BLUR, progress)
+        if wanted.family is None and radius(psf) < SHARP:
+            return Found(none)
+        doubt = UNEVEN if wanted.region is None and sharper_part(grey, unusable, psf) else None
+        shape = _named(psf, wanted.family)
+    if shape is not None and max(shape.psf.shape) <= (wanted.size or 2 * WIDEST_BLUR):
+        return Found(shape.psf.to(psf), shape.name, doubt)
+    if shape is not None:
+        psf = shape.psf.to(psf)
+    most = ((wanted.size or 2 * WIDEST_BLUR) - 1) // 2
+    return Found(
+        resampled(psf, 1, [2 * min(int(n) + 2, most) + 1 for n in reach(psf)]), None, doubt
+    )
+
+
+def _searched(grey: Tensor, unusable: Tensor, widest: int, progress: Progress | None) -> Tensor:
+    refiner, rounds = _refiner(grey.device), search(grey, unusable, widest, ROUNDS, LAST_ROUNDS)
+    total = (len(levels(tuple(grey.shape[2:]), widest)) - 1) * ROUNDS + LAST_ROUNDS
+    psf = refiner(*next(rounds))
+    for done in range(2, total + 1):
+        psf = refiner(*rounds.send(psf))
+        if progress is not None:
+            progress(done / total)
+    return psf
+
+
+def _named(psf: Tensor, family: str | None) -> Shape | None:
+    """The nearest of that family, or without one a shape that is as good as the free one."""
+    if family is not None:
+        return nearest(family, psf)
+    best = min((nearest(name, psf) for name in BUILDERS), key=lambda shape: shape.mismatch)
+    return best if best.mismatch < TOLERANCE * mismatch(psf.new_ones(1, 1), psf) else None
+
+
+def _featureless(grey: Tensor) -> bool:
+    """Whether there is only noise or a smooth ramp: shrinking then leaves little curvature."""
+
+    def bend(shrink: int) -> Tensor:
+        small = functional.avg_pool2d(grey, shrink)
+        return small.diff(n=2, dim=2).square().mean() + small.diff(n=2, dim=3).square().mean()
+
+    coarse = max(min(grey.shape[2:]) // 48, 8)
+    return bool(bend(coarse) < 0.15 * bend(coarse // 4) + 1e-5)
+
+
+def _area(region: tuple[int, int, int, int], height: int, width: int) -> tuple:
+    left, top, across, down = region
+    if left + across > width or top + down > height:
+        raise ValueError(
+            f"the region of {across}×{down} at {left},{top} reaches beyond the "
+            f"{width}×{height} image"
+        )
+    return ..., slice(top, top + down), slice(left, left + across)
+
+
+@functools.cache
+def _refiner(device: torch.device) -> Refiner:
+    with torch.inference_mode(False):
+        return load_refiner().to(device, torch.float32).requires_grad_(False)

@@ -1,0 +1,28 @@
+"""The one plane in which a blur is looked for."""
+
+import torch
+from torch import Tensor
+
+from torchcsc.deblur.units import CONTRAST
+from torchcsc.operators.boundary import fill_holes
+from torchcsc.unrolled.photo.appraisal import CLIPPING
+
+LUMA = (0.299, 0.587, 0.114)  # JPEG keeps this mixture at full resolution.
+
+
+def working_grey(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """From ``(1, channels, height, width)``: a plane of standard contrast, and where it is bad."""
+    missing = torch.zeros_like(image[:, :1], dtype=torch.bool)
+    if mask is not None:
+        missing = (mask == 0).expand_as(image).any(1, keepdim=True)
+    grey = image.mean(1, keepdim=True)
+    if image.shape[1] == 3:
+        grey = sum((share * image[:, [c]] for c, share in enumerate(LUMA)), torch.zeros_like(grey))
+    if missing.any():
+        grey = fill_holes(grey * ~missing, (~missing).to(grey.dtype))
+    # Lamps are clipped far above the rest of the scene; white paper is not.
+    low, high, mean = grey.min(), grey.max(), grey.mean()
+    clipped = (grey >= high - CLIPPING * (high - low)) & (high - mean > 0.3 * (high - low))
+    grey = grey - mean
+    spread = 1.2 * grey.abs().mean() + torch.finfo(grey.dtype).tiny
+    return (grey * (CONTRAST / spread)).float(), missing | clipped

@@ -1,0 +1,68 @@
+"""How the photograph model restores: all that it is not told, it judges from the whole image."""
+
+import torch
+from torch import Tensor
+
+from torchcsc.deblur.curve import blurred_in_light
+from torchcsc.deblur.planes import Assumed, Footprint, Hints, Planes, Prepared, Restorer
+from torchcsc.deblur.restorers import ringing, within_noise
+from torchcsc.deblur.units import Units, highest, white_of
+from torchcsc.operators.tone import SRGB_BLACK, SRGB_GAMMA
+from torchcsc.unrolled.photo.appraisal import CLIPPING, LEAST_LEVEL, NEVER, Appraisal
+from torchcsc.unrolled.photo.observation import observe
+
+FAINTEST = 0.01  # Under this share of white, an image's contrast sees the sRGB curve as straight.
+
+
+class PhotoRestorer(Restorer):
+    def prepare(self, given: Planes, hints: Hints) -> Prepared:
+        shape = given.images.shape
+        images, mask, psf, noise, _ = given if shape[1] in (1, 3) else given.regrouped(1)
+        units = Units.standard(images, mask, images.new_zeros(1) if noise is None else noise)
+        scale, high = units.scale.flatten(), highest(images, mask)
+        white = white_of(high, hints)
+        top = torch.where(high <= white, (1 - CLIPPING) * white, torch.inf)
+        if hints.mask_clipped:
+            top = high - CLIPPING * (high + highest(-images, mask))
+        limits = units.to_working(torch.cat([SRGB_BLACK * white, white, top], dim=1), self.dtype)
+        black, white, top = limits.flatten(1).nan_to_num(NEVER).clamp(-NEVER, NEVER).unbind(1)
+
+        planes = Planes(units.to_working(images, self.dtype), mask, psf, None)
+        level = None if noise is None else (noise / scale).to(self.dtype)
+        known = self._appraised(planes, level)._replace(top=top)
+        if psf is not None and (
+            hints.linear_light or (hints.linear_light is None and noise is None)
+        ):
+            usable = white - black < 1 / FAINTEST
+            curved = known._replace(
+                gamma=torch.where(usable, SRGB_GAMMA, known.gamma),
+                black=torch.where(usable, black, known.black),
+                white=torch.where(usable, white, known.white),
+            )
+            if hints.linear_light:
+                known = curved
+            else:
+                known = known.replaced(blurred_in_light(self, planes, known, curved), curved)
+        assumed = Assumed(known.noise() * scale if noise is None else noise, known.gamma > 1)
+        factor = hints.noise_factor(psf)
+        known = known._replace(levels=(known.levels * factor).clamp(LEAST_LEVEL, 2))
+
+        def finish(sharp: Tensor) -> Tensor:
+            if psf is None and level is not None:
+                sharp = within_noise(sharp, planes.images, mask, level * factor)
+            return units.from_working(sharp).view(shape)
+
+        return Prepared(planes._replace(notes=known), finish, assumed)
+
+    def footprint(self, planes: Planes) -> Footprint:
+        blur = 1 if planes.psf is None else max(planes.psf.shape[2:])
+        return Footprint(self.model.working_maps(), blur + 24, 16 + ringing(planes.psf))
+
+    def restore(self, planes: Planes) -> Tensor:
+        seen = observe(planes.images, planes.mask, planes.psf, Appraisal(*planes.notes))
+        return seen.window.crop(self.model.run(seen).image)
+
+    def _appraised(self, planes: Planes, noise: Tensor | None) -> Appraisal:
+        if noise is not None:
+            return Appraisal.of_white_noise(noise)
+        return Appraisal.estimated(self.model.appraiser(planes.images, planes.mask, planes.psf))

@@ -1,0 +1,145 @@
+"""What a sensor, its processing and a file do to a blurred scene."""
+
+import io
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchcsc.deblur.psf import gaussian_psf
+from torchcsc.learning.scenes import log_uniform
+from torchcsc.operators.fourier import convolve, spectrum
+from torchcsc.operators.tone import Tone
+
+
+class Camera(NamedTuple):
+    """The circumstances of one simulated photograph."""
+
+    noise: float  # about its standard deviation, with white at 1
+    grain: str = "white"  # or "shot", "mosaic", "smeared"
+    file: str = "floats"  # or "bytes", "JPEG", "WEBP"
+    quality: int = 90
+    lighting: str = "plain"
+    gamma: float = 1.0  # of the curve between the values that are blurred and the code
+    linear_light: bool = False  # whether the restorer takes that curve for sRGB's
+    stated: bool = False  # whether it is told the noise
+    wrong_psf: bool = False
+    stuck: float = 0.0  # the share of pixels
+    holes: bool = False
+
+    @classmethod
+    def drawn(cls, blurred: bool, random: np.random.Generator) -> Self:
+        def chance(share: float) -> bool:
+            return bool(random.random() < share)
+
+        def one_of(**shares: float) -> str:
+            return str(random.choice(list(shares), p=list(shares.values())))
+
+        stated = chance(0.3 if blurred else 0.6)
+        noise = float(np.exp(random.triangular(*np.log([0.001, 0.008, 0.07]))))
+        if not blurred and chance(0.85 if stated else 0.4):
+            noise = random.triangular(0.01, 0.1, 0.22 if chance(0.4) else 0.13)
+        elif stated:
+            noise *= 1.6
+        lighting = one_of(plain=0.76, lamps=0.1, overexposed=0.07, dark=0.07)
+        lighting = "plain" if stated and chance(0.7) else lighting.replace("dark", "dark field")
+        shines = lighting in ("lamps", "overexposed")
+        curved = blurred and chance(0.9 if shines else 0.06 if stated else 0.28)
+        gamma = (random.uniform(1.7, 2.7) if chance(0.3) and not stated else 2.4) if curved else 1
+        holes = chance(0.05 if blurred else 0.12)
+        if stated:
+            file = "bytes" if shines or (noise > 0.003 and chance(0.2)) else "floats"
+            return cls(noise, "white", file, 0, lighting, gamma, curved, True, holes=holes)
+        grain = one_of(white=0.5, shot=0.15, mosaic=0.2, smeared=0.15)
+        file = one_of(floats=0.12, bytes=0.36, JPEG=0.46, WEBP=0.06)
+        if lighting == "dark field" and chance(0.7):
+            grain, noise, file = "shot", 2.5 * noise, one_of(floats=0.7, bytes=0.3)
+        return cls(
+            noise=0 if file != "floats" and chance(0.16) else noise,
+            grain=grain,
+            file="bytes" if shines and file == "floats" else file,
+            quality=int(random.triangular(40, 95, 100) if chance(0.6) else random.integers(80, 99)),
+            lighting=lighting,
+            gamma=gamma,
+            linear_light=chance(0.9) if curved else blurred and chance(0.03),
+            wrong_psf=blurred and chance(0.3),
+            stuck=log_uniform(2e-4, 5e-3, random) if chance(0.07) else 0,
+            holes=holes,
+        )
+
+    def record(self, clean: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """The stored image, and its noise, which leaves out clipping and stuck pixels."""
+        noisy = self._sensed(clean, random)
+        stuck = torch.from_numpy(random.random((random.choice([1, len(clean)]), *clean.shape[1:])))
+        stuck = stuck < self.stuck
+        value = float(random.choice([1, 1, 0, random.random()]))
+        stored = self._stored(torch.where(stuck, value, noisy), random)
+        limited = clean if self.file == "floats" else clean.clamp(0, 1)
+        return stored, torch.where(stuck, 0, stored - limited)
+
+    def _sensed(self, clean: Tensor, random: np.random.Generator) -> Tensor:
+        grain = torch.from_numpy(random.standard_normal(clean.shape, dtype=np.float32))
+        if self.grain == "white" or self.noise == 0:
+            return clean + self.noise * grain
+        if self.grain == "smeared":  # by resizing or by noise reduction, most of all in colour
+            shared = grain.mean(0, keepdim=True)
+            widths = random.uniform(0.4, 1), log_uniform(0.5, 3, random)
+            parts = [
+                convolve(x[None], spectrum(gaussian_psf(width), x.shape[1:]))[0]
+                for x, width in zip((shared, grain - shared), widths, strict=True)
+            ]
+            grain = parts[0] + random.uniform(0, 3) * parts[1]
+            return clean + self.noise * grain / grain.std()
+        raw = self.gamma == 1 and (self.lighting == "dark field" or random.random() < 0.4)
+        tone = Tone(1.0, 0.0) if raw else Tone()
+        black, white = tone.light(torch.tensor([0.0, 1.0]))
+        light = (tone.light(clean) - black) / (white - black)
+        photons = 0.3 / self.noise**2
+        counted = torch.from_numpy(random.poisson(photons * light.clamp(0, 2).numpy())).float()
+        sensed = (counted + random.choice([0, 1, 3]) * grain) / photons
+        if self.grain == "mosaic" and len(clean) == 3:
+            # A good demosaicer loses none of the detail that a plain one does.
+            kept = light * random.choice([0, 0.7, 1])
+            sensed = kept + _demosaiced(sensed - kept, random)
+        return tone.code(sensed * (white - black) + black)
+
+    def _stored(self, image: Tensor, random: np.random.Generator) -> Tensor:
+        if self.file == "floats":
+            return image
+        if self.file == "bytes":
+            return (image.clamp(0, 1) * 255).round() / 255
+        if random.random() < 0.1:  # resized since it was compressed
+            size = [round(n * random.uniform(0.7, 1.5)) for n in image.shape[1:]]
+            other = _resized(image, size).clamp(0, 1)
+            error = _resized(self._compressed(other, random) - other, list(image.shape[1:]))
+            return ((image + error).clamp(0, 1) * 255).round() / 255
+        return self._compressed(image, random)
+
+    def _compressed(self, image: Tensor, random: np.random.Generator) -> Tensor:
+        from PIL import Image
+
+        # Cropping and turning move the blocks, but most files have had neither.
+        top, left = random.integers(16, size=2) * (random.random() < 0.4)
+        padded = functional.pad(image, (left, 0, top, 0), mode="replicate")
+        samples = (padded.clamp(0, 1) * 255).round().byte().permute(1, 2, 0).squeeze(2).numpy()
+        picture, file = Image.fromarray(samples), io.BytesIO()
+        subsampling = int(random.choice([0, 1, 2], p=[0.2, 0.1, 0.7]))
+        picture.save(file, self.file, quality=self.quality, subsampling=subsampling, method=2)
+        decoded = np.atleast_3d(np.array(Image.open(file).convert(picture.mode)))
+        return torch.from_numpy(decoded).permute(2, 0, 1)[:, top:, left:] / 255
+
+
+def _demosaiced(light: Tensor, random: np.random.Generator) -> Tensor:
+    """Sampled through a Bayer filter, and interpolated bilinearly."""
+    rows, columns = ((torch.arange(n) + int(random.integers(2))) % 2 for n in light.shape[1:])
+    seen = (rows[:, None] + columns == torch.arange(3).view(3, 1, 1)).float()
+    tent = torch.tensor([1.0, 2, 1])
+    tent = torch.outer(tent, tent).expand(3, 1, 3, 3)
+    total, count = (functional.conv2d(x, tent, padding=1, groups=3) for x in (light * seen, seen))
+    return torch.where(seen > 0, light, total / count)
+
+
+def _resized(image: Tensor, size: list[int]) -> Tensor:
+    return functional.interpolate(image[None], size, mode="bicubic", antialias=True)[0]

@@ -1,0 +1,104 @@
+"""Training the networks that estimate a PSF, on searches that they themselves carry out."""
+
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from tqdm import trange
+
+from torchcsc import checks
+from torchcsc.deblur.blind.grey import working_grey
+from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, search
+from torchcsc.deblur.blind.refiner import Refiner, load_refiner, save_refiner
+from torchcsc.deblur.blind.shapes import mismatch, radius
+from torchcsc.deblur.psf import gaussian_psf
+from torchcsc.files import read_image
+from torchcsc.files.tensor_file import PathLike
+from torchcsc.learning.camera import Camera
+from torchcsc.learning.images import hold_out, usable_images
+from torchcsc.learning.optimiser import Optimiser
+from torchcsc.learning.photographs import Photographs, photograph, varied_psf
+from torchcsc.learning.scenes import random_scene
+
+PSF_SHARES = {1: 11, 5: 4, 7: 8, 11: 20, 15: 12, 19: 14, 23: 12, 27: 9, 35: 5, 47: 5}
+SEARCHES = 48  # that are under way at once, so that successive steps see different images
+ERROR_FLOOR = 2e-5
+
+
+def blurred_photograph(
+    paths: Sequence[Path], size: int, random: np.random.Generator
+) -> Photographs:
+    """With a random PSF, which the result holds, and noise that leaves something to find."""
+    width = int(random.choice(list(PSF_SHARES), p=np.array(list(PSF_SHARES.values())) / 100))
+    psf = varied_psf(width, random)
+    if width > 11 and random.random() < 0.4:
+        lens = gaussian_psf(random.uniform(0.4, 1.1), 5)
+        psf = functional.conv2d(psf[None], lens[None, None], padding=4)[0]
+    camera = Camera.drawn(True, random)
+    noise = min(camera.noise, random.uniform(0.002, 0.025))
+    camera = camera._replace(noise=noise, wrong_psf=False, holes=False, stuck=0)
+    photo = read_image(paths[int(random.integers(len(paths)))])
+    extent = max(size, 5 * width) + len(psf) - 1
+    scene = random_scene(photo, extent, random.random() < 0.4, camera.lighting, random)
+    return photograph(scene, psf, camera, False, random)
+
+
+def train_refiner(
+    images: PathLike,
+    output: PathLike,
+    start: PathLike | None = None,
+    *,
+    steps: int = 10000,
+    learning_rate: float = 0.003,
+    seed: int = 0,
+    progress: bool = True,
+) -> Refiner:
+    """Each step advances two searches by one round, and brings its results nearer the truth.
+
+    Args:
+        images: A folder of photographs. Those that ``train_model`` holds out are left out.
+        output: The weights file, which is written every 250 steps.
+        start: Weights to go on from.
+        steps: Optimiser steps.
+        learning_rate: At its peak.
+        seed: Of the initial weights and of every sample.
+        progress: Show a progress bar on a terminal.
+    """
+    checks.integer("steps", steps, 1)
+    checks.between("learning_rate", learning_rate, 0)
+    paths, random = hold_out(usable_images(images, 64), 12)[0], np.random.default_rng(seed)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        refiner = Refiner() if start is None else load_refiner(start)
+    optimiser = Optimiser(refiner.parameters(), learning_rate, steps)
+    searches = [_losses(refiner, paths, random) for _ in range(SEARCHES)]
+    for step in trange(steps, disable=None if progress else True):
+        refiner.zero_grad()
+        for index in random.choice(SEARCHES, 2, replace=False):
+            next(searches[index]).backward()
+        optimiser.step(step)
+        if (step + 1) % 250 == 0 or step + 1 == steps:
+            save_refiner(refiner, output)
+    return refiner
+
+
+def _losses(
+    refiner: Refiner, paths: Sequence[Path], random: np.random.Generator
+) -> Generator[Tensor, None, None]:
+    """The loss of each round of one search after another."""
+    while True:
+        pair = blurred_photograph(paths, int(random.integers(128, 240)), random)
+        counts = int(random.integers(1, 4)), int(random.integers(2, 7))
+        rounds = search(*working_grey(pair.observed, None), WIDEST_BLUR, *counts)
+        view, psf = next(rounds)
+        with suppress(StopIteration):
+            while (refined := refiner(view, psf)).isfinite().all():
+                error = mismatch(refined, pair.psf[0, 0], view.shrink)
+                # Faint specks far out hardly add to the error, but they make the canvas grow.
+                excess = (radius(refined) + 1) / (radius(pair.psf[0, 0]) / view.shrink + 1)
+                yield (error + ERROR_FLOOR).log() + 2 * excess.log().relu().square()
+                view, psf = rounds.send(refined.detach())

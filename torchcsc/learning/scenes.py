@@ -1,0 +1,94 @@
+"""Sharp scenes to train on: varied crops of photographs, with drawings and lamps added."""
+
+import math
+import string
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchcsc.learning.images import random_crop
+from torchcsc.operators.tone import Tone
+
+
+class Scene(NamedTuple):
+    """In sRGB code, with white at 1 and lamps far above it."""
+
+    crop: Tensor  # (channels, size, size)
+    whole: Tensor  # a thumbnail of the image, from which its units are taken
+
+
+def random_scene(
+    photo: Tensor, size: int, grey: bool, lighting: str, random: np.random.Generator
+) -> Scene:
+    """``lighting`` is ``"plain"``, ``"lamps"``, ``"overexposed"`` or ``"dark field"``."""
+    # Shrinking hides the photograph's own compression, and enlarging mimics a fine sensor.
+    zoom = random.choice([1, random.uniform(0.5, 0.9), random.uniform(1, 2)], p=[0.5, 0.43, 0.07])
+    crop = random_crop(photo, min(round(size / zoom), *photo.shape[1:]), random)
+    if crop.shape[1] != size:
+        crop = functional.interpolate(crop[None], size, mode="bicubic", antialias=True)[0]
+    stride = max(min(photo.shape[1:]) // 40, 1)
+    crop, whole = (x.expand(3, -1, -1) for x in (crop, photo[:, ::stride, ::stride]))
+    if random.random() < 0.1:
+        crop = _drawn_over(crop, random)
+    mixing = torch.eye(3)
+    if grey:
+        mixing = torch.tensor([[0.299, 0.587, 0.114]])
+    elif random.random() < 0.35:
+        mixing = torch.lerp(torch.full((3, 3), 1 / 3), mixing, random.uniform(0.6, 2))
+        mixing = mixing[random.permutation(3)] if random.random() < 0.5 else mixing
+    crop, whole = (torch.einsum("dc,chw->dhw", mixing, x).clamp(0, 1) for x in (crop, whole))
+    if lighting == "dark field":
+        sky, glow = whole.quantile(random.uniform(0.3, 0.8)), random.uniform(0, 0.02)
+        return Scene(*((x - sky).relu() + glow for x in (crop, whole)))
+    if lighting == "plain":
+        return Scene(crop, whole)
+    tone = Tone()
+    exposure = log_uniform(*((0.1, 1) if lighting == "lamps" else (1.2, 4)), random)
+    crop, whole = (
+        tone.light(x) * exposure + tone.light(0 * x) * (1 - exposure) for x in (crop, whole)
+    )
+    for _ in range(int(random.integers(1, 3 + size**2 // 8000)) if lighting == "lamps" else 0):
+        (top, left), (height, width) = random.integers(size, size=2), random.integers(1, 7, 2)
+        tint = torch.from_numpy(random.uniform(0.4, 1, (len(crop), 1, 1)) ** random.integers(2))
+        white = tone.light(torch.ones(()))
+        crop[:, top : top + height, left : left + width] = white * log_uniform(2, 60, random) * tint
+    return Scene(tone.code(crop), tone.code(whole))
+
+
+def log_uniform(low: float, high: float, random: np.random.Generator) -> float:
+    return low * math.exp(random.random() * math.log(high / low))
+
+
+def _drawn_over(crop: Tensor, random: np.random.Generator) -> Tensor:
+    """With flat shapes, lines or lettering, which have harder edges than most photographs."""
+    from PIL import Image, ImageDraw, ImageFont
+
+    def colour() -> tuple[int, ...]:
+        shade = random.choice([random.uniform(0, 60), random.uniform(190, 255), 128])
+        return tuple(int(x) for x in (shade + random.normal(0, spread, 3)).clip(0, 255))
+
+    size, spread = 3 * crop.shape[1], random.choice([3, 60])
+    lettering = random.random() < 0.4
+    paper = colour() if random.random() < 0.5 else (0, 0, 0, 0)
+    layer = Image.new("RGBA", (size, size), paper)
+    pen = ImageDraw.Draw(layer)
+    if lettering:
+        height, ink = int(log_uniform(27, 120, random)), colour()
+        letters = list(string.ascii_letters + string.digits + 12 * " ")
+        lines = ("".join(random.choice(letters, 3 * size // height)) for _ in range(size // height))
+        pen.multiline_text((0, 0), "\n".join(lines), ink, ImageFont.load_default(height))
+    for _ in range(0 if lettering else int(log_uniform(1, 12, random) * (size / 100) ** 2)):
+        corners = random.uniform(0, size, 2) + random.normal(0, log_uniform(8, 80, random), (3, 2))
+        shape = random.integers(3)
+        if shape == 0:
+            pen.polygon(corners.flatten().tolist(), colour())
+        elif shape == 1:
+            pen.ellipse([*corners.min(0), *corners.max(0)], colour())
+        else:
+            pen.line(corners.flatten().tolist(), colour(), int(random.integers(2, 12)))
+    drawn = torch.from_numpy(np.array(layer)).permute(2, 0, 1) / 255
+    drawn = functional.interpolate(drawn[None], crop.shape[1:], mode="bilinear", antialias=True)[0]
+    return drawn[:3] + (1 - drawn[3:]) * crop

@@ -1,0 +1,99 @@
+"""Predicting the samples beyond the frame and in holes, from a Gaussian model of a photograph.
+
+A mirror image is blurred by the mirrored PSF, so it rings when the true one is undone, and ADMM
+needs many iterations to repair that. Conjugate gradients do it on one image.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, fft
+
+from torchcsc.operators.boundary import Window
+from torchcsc.operators.fourier import convolve, curvature, invert, power
+from torchcsc.runtime import may_hold
+from torchcsc.solvers.problem import per_sample
+
+MOST_ITERATIONS = 40
+TOLERANCE = 1e-3  # the error's energy per hidden sample, over that of the model's own doubt
+WIDEST_BAND = 256  # Beyond this, its matrices cost more than they save.
+Operator = Callable[[Tensor], Tensor]
+
+
+def predict_hidden(
+    guess: Tensor, hidden: Tensor, window: Window, blur: Tensor | None, noise: Tensor
+) -> Tensor:
+    """Move ``guess`` to its expected value where ``hidden`` is true, given the other samples."""
+    if not may_hold(hidden):
+        return guess
+    variance = 0.01 / (curvature(guess) + 0.01)  # 1/f², for photographs of unit range
+    variance = variance if blur is None else variance * power(blur)
+    variance = variance + per_sample(noise, guess).square()
+    precision = 1 / variance
+    parts = _preconditioners(hidden, window, variance)
+    hidden = hidden.to(guess.dtype)
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        # The offset keeps 0/0 away when nothing is hidden or the prediction is already exact.
+        return per_sample((a * b).flatten(2).sum(2), guess) + 1e-12
+
+    goal = TOLERANCE * (dot(hidden, hidden) + 1e-6)
+    residual = -hidden * convolve(guess, precision)
+    direction, previous = torch.zeros_like(guess), guess.new_ones(())
+    going = torch.ones_like(goal, dtype=torch.bool)
+    for _ in range(MOST_ITERATIONS):
+        descent = sum((part(residual) for part in parts), torch.zeros_like(guess))
+        progress = dot(residual, descent)
+        # Each plane stops by itself, so its result depends on neither batch nor device.
+        going = going & (progress > goal)
+        if not may_hold(going):
+            break
+        direction = going * torch.addcmul(descent, progress / previous, direction)
+        response = hidden * convolve(direction, precision)
+        length = going * progress / dot(direction, response)
+        guess = torch.addcmul(guess, length, direction)
+        residual = torch.addcmul(residual, -length, response)
+        previous = torch.where(going, progress, 1)
+    return guess
+
+
+def _preconditioners(hidden: Tensor, window: Window, variance: Tensor) -> list[Operator]:
+    """Solvers for parts of the hidden samples, whose sum is near the solver for them all."""
+    parts, widths = [], [g - n for g, n in zip(window.grid, window.size, strict=True)]
+    if len(widths) == 2 and max(widths) <= WIDEST_BAND and len(hidden):
+        kernel = invert(torch.complex(1 / variance, torch.zeros_like(variance)), window.grid)
+        parts = [_band(kernel, window, axis) for axis in (0, 1) if widths[axis]]
+        hidden = window.pad(window.crop(hidden))
+    if may_hold(hidden):
+        means = variance.flatten(1).mean(1) * (1 / variance).flatten(1).mean(1)
+        scaled = variance / per_sample(means, variance)  # exact for a lone sample
+        parts.append(lambda residual: hidden * convolve(hidden * residual, scaled))
+    return parts
+
+
+def _band(kernel: Tensor, window: Window, axis: int) -> Operator:
+    """The exact solver for the hidden rows (axis 0) or columns alone.
+
+    They run all the way round the grid, so an FFT along them leaves one small Toeplitz system
+    across them for each frequency.
+    """
+
+    def rows(x: Tensor) -> Tensor:
+        return x.mT if axis else x
+
+    length, size = window.grid[axis], window.size[axis]
+    width = length - size
+    index = torch.arange(2 * width - 1, device=kernel.device)
+    lags = fft.rfft(rows(kernel)[:, 0, (index + 1 - width) % length]).mT
+    index = index[:width]
+    matrices = lags[..., index[:, None] - index + width - 1]
+    # The ridge keeps them positive definite in float32.
+    inverse = torch.linalg.inv_ex(matrices * (1 + 2e-6 * (index[:, None] == index))).inverse
+    places = (window.offset[axis] + size + index) % length
+
+    def solve(residual: Tensor) -> Tensor:
+        spectra = fft.rfft(rows(residual)[:, :, places]).permute(0, 3, 2, 1)
+        band = fft.irfft((inverse @ spectra).permute(0, 3, 2, 1), window.grid[1 - axis])
+        return rows(rows(torch.zeros_like(residual)).index_copy(2, places, band))
+
+    return solve

@@ -1,0 +1,1 @@
+"""The model for photographs as cameras and editors make them."""
