@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import torch
-from benchmarks import convergence, deblur, fista, iteration, report, shapes, training
+from benchmarks import convergence, deblur, fista, iteration, network, report, shapes, training
 from benchmarks.setting import Setting
 
 SECTIONS = {
@@ -20,6 +20,7 @@ SECTIONS = {
     "training": training.modes,
     "literal": training.against_literal,
     "fista": fista.run,
+    "network": network.run,
     "deblur": deblur.run,
 }
 

@@ -99,7 +99,7 @@ S = torch.ones(1, 1, 6, 6)
         ({"padding": -1}, "padding must be at least 0, got -1"),
         ({"padding": "same"}, "padding must be 'auto' or an integer, got 'same'"),
         ({"init": "reflect"}, "init must be one of .*'symmetric', got 'reflect'"),
-        ({"method": "fista"}, "method must be one of 'md'.*got 'fista'"),
+        ({"method": "ista"}, "method must be one of 'md'.*got 'ista'"),
         ({"backward": "full"}, "backward must be one of .*got 'full'"),
         ({"backend": "cuda"}, "backend must be one of .*got 'cuda'"),
         ({"learn": ["filters"]}, "learn must be one of .*got 'filters'"),

@@ -1,6 +1,7 @@
 """Convolutional sparse coding with correct boundaries, as a differentiable PyTorch layer."""
 
-from torchcsc import kernel, moved  # noqa: F401
+from torchcsc import kernel, moved, terms  # noqa: F401
+from torchcsc.convert import replace_convolutions
 from torchcsc.deblur import Deblur
 from torchcsc.deblur.arrays import estimate_psf, restore
 from torchcsc.deblur.noise import estimate_noise
@@ -30,6 +31,7 @@ __all__ = [
     "motion_psf",
     "read_image",
     "read_psf",
+    "replace_convolutions",
     "restore",
     "save_dictionary",
     "save_model",

@@ -44,6 +44,14 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def for_each_axis(name: str, value: Any, ndim: int) -> tuple[int, ...]:
+    """Positive integers, from one for all axes or one for each."""
+    values = value if isinstance(value, tuple | list) else (value,) * ndim
+    if len(values) != ndim:
+        raise ValueError(f"{name} must be an integer or {ndim} of them, got {value!r}")
+    return tuple(integer(name, each, 1) for each in values)
+
+
 def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
@@ -86,8 +94,8 @@ def batched(name: str, signal: Any, ndim: int) -> Tensor:
     return signal if signal.ndim == ndim + 2 else signal.unsqueeze(0)
 
 
-def matches_dictionary(signal: Tensor, dictionary: Tensor) -> None:
-    channels, expected = signal.shape[1], dictionary.shape[1]
+def matches_dictionary(signal: Tensor, dictionary: Tensor, groups: int = 1) -> None:
+    channels, expected = signal.shape[1], dictionary.shape[1] * groups
     if channels != expected:
         raise ValueError(f"signal has {channels} channels but the dictionary has {expected}")
     if working_dtype(signal.dtype) != working_dtype(dictionary.dtype):

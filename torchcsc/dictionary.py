@@ -91,6 +91,7 @@ def random_filters(
     in_channels: int | None,
     out_channels: int | None,
     kernel_size: int | Sequence[int] | None,
+    groups: int = 1,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
@@ -98,9 +99,11 @@ def random_filters(
     if in_channels is None or out_channels is None or kernel_size is None:
         raise TypeError("give a dictionary, or all of in_channels, out_channels and kernel_size")
     kernel = kernel_size if isinstance(kernel_size, Sequence) else (kernel_size, kernel_size)
+    if checks.integer("in_channels", in_channels, 1) % checks.integer("groups", groups, 1):
+        raise ValueError(f"groups must divide the {in_channels} channels, got {groups}")
     shape = [
         checks.integer("out_channels", out_channels, 1),
-        checks.integer("in_channels", in_channels, 1),
+        in_channels // groups,
         *(checks.integer("kernel_size", size, 1) for size in kernel),
     ]
     return unit_norm(torch.randn(shape, device=device, dtype=dtype))

@@ -13,14 +13,15 @@ from torchcsc.operators.scales import layout_of, stack_scales
 from torchcsc.parameters import DictionaryModule, UnitNorm, positive
 from torchcsc.runtime import has_values, without_autocast
 from torchcsc.solvers import driver
-from torchcsc.solvers.arguments import Posed, check_padding, pose
+from torchcsc.solvers.arguments import Form, checked_form, pose
 from torchcsc.solvers.bank_choice import BACKENDS
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.penalties import RELAXATION, automatic_penalties, fixed_penalties
 from torchcsc.solvers.problem import Penalties, Problem
 from torchcsc.solvers.solution import Solution, cropped_codes, resumed
-from torchcsc.solvers.starts import STARTS, Start
+from torchcsc.solvers.starts import Start
 from torchcsc.solvers.vanishing import vanishing_scale
+from torchcsc.terms import Fidelity, Penalty, Squares
 
 LEARNABLE = ("dictionary", "lam", "alpha", "rho")
 
@@ -43,8 +44,9 @@ class MaskedCSC(DictionaryModule):
         init: The first guess outside the mask: ``"symmetric"``, ``"zero_pad"``, ``"zeros"``, or
             a function ``(signal, observed) -> guess`` of tensors on the padded grid.
         padding: ``"auto"``, or the exact width on every side.
-        method: ``"md"`` (mask decoupling), ``"ams"`` (additive mask simulation; binary masks)
-            or ``"unmasked"`` (circular).
+        method: ``"md"`` (mask decoupling), ``"ams"`` (additive mask simulation; binary masks),
+            ``"unmasked"`` (circular), or ``"fista"`` (accelerated proximal gradient, whose
+            iterations cost less and achieve less; ``rho`` is then one over its step).
         relaxation: Between 0 and 2. Default: 1.8 if ``rho`` is None, else 1.
         learn: Which of ``"dictionary"``, ``"lam"``, ``"alpha"``, ``"rho"`` become parameters.
             Default: none, but a random dictionary is learned.
@@ -52,13 +54,17 @@ class MaskedCSC(DictionaryModule):
             ``"implicit"`` (those of the fixed point, in constant memory).
         in_channels, out_channels, kernel_size: Sizes of a random dictionary, as for ``Conv2d``.
             The length of a tuple ``kernel_size`` sets the number of dimensions.
+        stride, dilation, groups: As for ``ConvTranspose2d``. Filters are ``(M, C / groups, …)``.
+        fidelity: The data term: ``"l2"``, ``"l1"`` (impulse noise), ``"poisson"`` (counts) or a
+            ``terms.Fidelity``. The mask multiplies each sample's cost, or for ``"l2"`` its error.
+        penalty: A ``terms.Penalty`` in the place of the ℓ1 norm, such as ``ElasticNet``.
         nonnegative: Constrain the codes to be non-negative.
         unit_norm: Keep every filter at unit norm.
         backend: ``"auto"``, ``"fft"``, ``"conv"`` or ``"kernel"``.
 
     Shape:
         - signal: ``(B, C, *size)`` or ``(C, *size)``; the mask broadcasts to it.
-        - output: ``(B, M, *size)`` or ``(M, *size)``.
+        - output: ``(B, M, *size)`` or ``(M, *size)``, each size divided by its stride, rounded up.
 
     Example:
         >>> layer = MaskedCSC(in_channels=3, out_channels=8, kernel_size=5, iterations=10)
@@ -73,6 +79,13 @@ class MaskedCSC(DictionaryModule):
     lam_log_gain: Tensor
     alpha_log_gain: Tensor
     rho_log_gain: Tensor
+    # Pickles from before these existed fall back on them.
+    stride: int | Sequence[int] = 1
+    dilation: int | Sequence[int] = 1
+    groups = 1
+    fidelity: str | Fidelity = "l2"
+    penalty: Penalty | None = None
+    _tight = False  # Layers that were trained on a roomier grid keep it.
 
     def __init__(
         self,
@@ -97,13 +110,18 @@ class MaskedCSC(DictionaryModule):
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        stride: int | Sequence[int] = 1,
+        dilation: int | Sequence[int] = 1,
+        groups: int = 1,
+        fidelity: str | Fidelity = "l2",
+        penalty: Penalty | None = None,
     ) -> None:
         super().__init__()
         sizes = (in_channels, out_channels, kernel_size)
         if learn is None:
             learn = ("dictionary",) if dictionary is None else ()
         if dictionary is None:
-            dictionary = random_filters(*sizes, device=device, dtype=dtype)
+            dictionary = random_filters(*sizes, groups, device=device, dtype=dtype)
         elif any(size is not None for size in sizes):
             raise ValueError(
                 "give a dictionary or in_channels, out_channels, kernel_size; not both"
@@ -113,6 +131,8 @@ class MaskedCSC(DictionaryModule):
         self.iterations, self.tol, self.init, self.padding = iterations, tol, init, padding
         self.method, self.relaxation, self.backward = method, relaxation, backward
         self.nonnegative, self.backend = nonnegative, backend
+        self.stride, self.dilation, self.groups, self._tight = stride, dilation, groups, True
+        self.fidelity, self.penalty = fidelity, penalty
 
         scales = as_scales(dictionary)
         self._layout = layout_of(scales)
@@ -122,6 +142,7 @@ class MaskedCSC(DictionaryModule):
             alpha = default_alpha(dictionary)
         self.lam, self.alpha, self.rho = lam, alpha, rho
         self._settings()
+        self._form()
         if unit_norm:
             parametrize.register_parametrization(self, "dictionary", UnitNorm())
 
@@ -178,7 +199,10 @@ class MaskedCSC(DictionaryModule):
         """
         with without_autocast(self.dictionary.device):
             settings = self._settings()
-            problem, window, guess, batched = self._pose(signal, mask, psf, self.lam * self.alpha)
+            sparsity, form = self.lam * self.alpha, self._form()
+            problem, window, guess, batched = pose(
+                signal, mask, psf, self.dictionary, self._layout, sparsity, form
+            )
             start = guess if warm_start is None else resumed(warm_start, problem, self.method)
             penalties = self._penalties(problem)
             outcome = driver.solve(problem, penalties, start, settings, history, callback)
@@ -191,18 +215,31 @@ class MaskedCSC(DictionaryModule):
         Useful values of ``lam`` are about 0.01 to 0.5 of this. Unpenalised filters are first
         fitted for ``iterations``, so with them it is an estimate.
         """
+        form = self._form()
+        if not isinstance(form.fidelity, Squares):
+            raise ValueError(f"lam_max needs fidelity='l2', got {self.fidelity!r}")
         with without_autocast(self.dictionary.device):
-            problem, _, guess, batched = self._pose(signal, mask, None, self.alpha)
+            problem, _, guess, batched = pose(
+                signal,
+                mask,
+                None,
+                self.dictionary,
+                self._layout,
+                self.alpha,
+                form._replace(backend="fft", penalty=None),
+            )
             scale = vanishing_scale(problem, guess, self.iterations)
         return scale if batched else scale.squeeze(0)
 
     def extra_repr(self) -> str:
         filters = " + ".join(f"{count} of {kernel}" for count, kernel in self._layout)
-        fields = [f"filters={filters}", f"channels={self.dictionary.shape[1]}"]
+        fields = [f"filters={filters}", f"channels={self.dictionary.shape[1] * self.groups}"]
         for name, value in (("lam", self.lam), ("rho", self.rho)):
             if value is not None and has_values(value):
                 fields.append(f"{name}={float(value.detach()):.4g}")
-        names = ("iterations", "tol", "init", "padding", "method", "learn", "backward")
+        names = ["iterations", "tol", "init", "padding", "method", "learn", "backward"]
+        optional = ("stride", "dilation", "groups", "fidelity", "penalty")
+        names += [name for name in optional if getattr(self, name) != getattr(MaskedCSC, name)]
         return ", ".join(fields + [f"{name}={getattr(self, name)!r}" for name in names])
 
     def _set_weight(self, name: str, given: Any) -> None:
@@ -229,40 +266,40 @@ class MaskedCSC(DictionaryModule):
 
     def _settings(self) -> driver.Settings:
         """Checked at every solve, since the options are plain attributes."""
-        if not callable(self.init):
-            checks.option("init", self.init, STARTS)
-        check_padding(self.padding)
-        default = RELAXATION if self._automatic_rho else 1.0
+        if self.method == "fista" and self.relaxation not in (None, 1):
+            raise ValueError(f"method='fista' has no relaxation, got {self.relaxation}")
+        default = RELAXATION if self._automatic_rho and self.method != "fista" else 1.0
         relaxation = default if self.relaxation is None else self.relaxation
         return driver.Settings(
             iterations=checks.integer("iterations", self.iterations, 1),
             tol=None if self.tol is None else checks.between("tol", self.tol, 0),
-            method=checks.option("method", self.method, METHODS),
+            method=checks.option("method", self.method, (*METHODS, "fista")),
             relaxation=checks.between("relaxation", relaxation, 0, 2),
             backward=checks.option("backward", self.backward, driver.BACKWARD_MODES),
             backend=checks.option("backend", self.backend, BACKENDS),
             fit_first=self._automatic_rho and self.method == "md",
         )
 
-    def _pose(
-        self, signal: Tensor, mask: Tensor | None, psf: Tensor | None, sparsity: Tensor
-    ) -> Posed:
-        return pose(
-            signal,
-            mask,
-            psf,
-            self.dictionary,
-            self._layout,
-            sparsity,
-            padding=self.padding,
-            init=self.init,
-            method=self.method,
-            nonnegative=self.nonnegative,
-        )
+    def _form(self) -> Form:
+        return checked_form(self, self.dictionary.shape, self._tight)
 
-    def _penalties(self, problem: Problem) -> Penalties:
+    def _penalties(self, problem: Problem) -> Penalties | None:
         rho = self.rho
         if rho is not None:
             return fixed_penalties(problem, rho.to(problem.signal.dtype))
+        if self.method == "fista":
+            if "rho" in self.learn:
+                raise ValueError("with method='fista', learning rho needs a number to start from")
+            return None
         penalties = automatic_penalties(problem)
         return penalties._replace(fit=penalties.fit * positive(self.rho_log_gain))
+
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if hasattr(state, "_metadata"):
+            state._metadata[prefix[:-1]]["tight"] = self._tight
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        if "version" in metadata:
+            self._tight = metadata.get("tight", False)

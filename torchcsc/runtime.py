@@ -15,15 +15,21 @@ from torch.autograd import forward_ad
 
 def has_values(*tensors: Tensor) -> bool:
     """False for meta and fake tensors, and while torch compiles, traces or transforms."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or is_transformed(*tensors):
         return False
-    return all(
-        type(tensor) in (Tensor, nn.Parameter)
-        and not tensor.is_meta
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        and forward_ad.unpack_dual(tensor).tangent is None
-        for tensor in tensors
-    )
+    return all(type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta for tensor in tensors)
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Under ``torch.func``, ``torch.jit.trace`` or forward-mode differentiation."""
+    if torch.compiler.is_compiling():
+        return False
+    transforming = torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    return transforming or has_tangent(*tensors)
+
+
+def has_tangent(*tensors: Tensor) -> bool:
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def may_hold(flags: Tensor) -> bool:

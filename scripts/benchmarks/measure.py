@@ -53,6 +53,12 @@ def timed(work: Callable[[], object], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
+def interleaved(setting: Setting, *works: Callable[[], object], rounds: int = 5) -> list[float]:
+    """The least time of each, taking turns so that a busy spell slows them all alike."""
+    times = [[timed(work) for work in works] for _ in range(setting.pick(rounds, 1))]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def resident() -> int:
     return psutil.Process().memory_info().rss
 

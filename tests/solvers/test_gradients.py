@@ -8,8 +8,8 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from tests.oracles import filters, holes, randn
 from torchcsc import ConvergenceWarning, MaskedCSC, soft_threshold
+from torchcsc.backends import fourier
 from torchcsc.dictionary import gaussian_filter
-from torchcsc.operators import fourier_bank
 
 
 def leaves(channels=1, kernel=(3, 2), size=(5, 4)):
@@ -53,7 +53,7 @@ def gradients(inputs, **options):
     ],
 )
 def test_unrolled_gradients_match_finite_differences(shape, options, monkeypatch):
-    monkeypatch.setattr(fourier_bank, "GROUP_BYTES", 2000)  # several groups of filters
+    monkeypatch.setattr(fourier, "GROUP_BYTES", 2000)  # several groups of filters
     assert gradcheck(
         lambda *x: outputs(*x, iterations=5, **options), leaves(**shape), fast_mode=True
     )

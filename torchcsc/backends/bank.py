@@ -1,11 +1,13 @@
 """The one part of a step that touches every code map, and so the part that has back ends."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcsc.operators.shrinkage import soft_threshold
 from torchcsc.runtime import untouched_zeros
 
 Codes = tuple[Tensor, ...]  # code maps in the pieces and the layout that a bank likes
@@ -18,6 +20,12 @@ class Shrinkage(NamedTuple):
     threshold: Tensor  # (batch or 1, filters, 1, ...), or with the grid's axes
     relaxation: float  # the anchor then moves this far toward the codes
     nonnegative: bool
+    prox: Callable[[Tensor, Tensor], Tensor] | None = None  # replaces soft, given all maps at once
+
+    def apply(self, target: Tensor, last: Tensor) -> Tensor:
+        if self.prox is None:
+            return soft_threshold(target, self.threshold, self.nonnegative)
+        return self.prox(target.relu() if self.nonnegative else target, last)
 
 
 class Shrunk(NamedTuple):
@@ -35,7 +43,7 @@ class Bank(ABC):
 
     @abstractmethod
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
-        """Correlate, threshold and synthesise. The old ``codes`` serve only as storage."""
+        """Correlate, threshold and synthesise. The old ``codes`` are storage, or for ``prox``."""
 
     def flush(self) -> None:  # noqa: B027
         """Bring the tensors up to date, in a bank that works on copies of its own."""

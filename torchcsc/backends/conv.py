@@ -1,40 +1,76 @@
 """The direct-convolution back end, for small filters with many channels."""
 
-import torch
+from typing import Any
+
 from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
-from torchcsc.operators.fourier import last_axes
+from torchcsc.operators.boundary import Window, folded, wrapped
+from torchcsc.operators.geometry import Geometry
+from torchcsc.operators.gram import CORRELATE
 from torchcsc.operators.scales import Scales, stack_scales
-from torchcsc.operators.shrinkage import soft_threshold
+
+SYNTHESISE = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
 
 
 class ConvBank(Bank):
-    """Needs filters no wider than the grid."""
+    """Images lie on the periodic grid, which must hold the filters, or else on ``frame`` alone."""
 
     name = "conv"
 
-    def __init__(self, scales: Scales, measure: bool) -> None:
-        self.measure = measure
-        self.filters = stack_scales(scales)
-        kernel = self.filters.shape[2:]
-        self.flipped = self.filters.flip(last_axes(len(kernel))).transpose(0, 1).contiguous()
-        self.widths = [width for k in kernel[::-1] for width in (k // 2, (k - 1) // 2)]
-        self.flipped_widths = [width for k in kernel[::-1] for width in ((k - 1) // 2, k // 2)]
+    def __init__(
+        self,
+        scales: Scales,
+        geometry: Geometry,
+        grid: tuple[int, ...],
+        frame: Window | None,
+        measure: bool,
+    ) -> None:
+        self.filters, self.measure, ndim = stack_scales(scales), measure, len(grid)
+        self.periodic, stride = frame is None, geometry.stride[-ndim:]
+        window = frame or Window(grid, (0,) * ndim, grid)
+        self.grid, dilation = geometry.of_codes(window).grid, geometry.dilation[-ndim:]
+        padding, self.unreached = [], []
+        self.widths: list[int] = []  # what the convolution's own padding does not cover
+        for axis, k in enumerate(self.filters.shape[2:]):
+            # How far the filters of the first and the last code reach beyond the image.
+            before = window.offset[axis] + k // 2 * dilation[axis]
+            span = window.grid[axis] - stride[axis] + (k - 1) * dilation[axis] + 1
+            after = span - before - window.size[axis]
+            padding.append(0 if self.periodic else max(min(before, after), 0))
+            self.unreached.append(max(-after, 0))
+            self.widths[:0] = before - padding[-1], max(after, 0) - padding[-1]
+        self.options: dict[str, Any] = {"stride": stride, "padding": padding, "dilation": dilation}
+        self.options["groups"] = geometry.groups
+
+    def zeros(self, like: Tensor, filters: int) -> Codes:
+        return (like.new_zeros(()).expand(len(like), filters, *self.grid),)
 
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
-        correlation = _circular(pull, self.filters, self.widths)
-        target = torch.addcmul(anchor[0], shrinkage.gain, correlation)
-        new = soft_threshold(target, shrinkage.threshold, shrinkage.nonnegative)
+        gain = shrinkage.gain
+        if len(gain) == 1:  # The filters are smaller than the codes.
+            target = self._correlate(pull, self.filters * gain.transpose(0, 1)) + anchor[0]
+        else:
+            target = anchor[0].addcmul(gain, self._correlate(pull, self.filters))
+        new = shrinkage.apply(target, codes[0])
         return Shrunk(
             (new,),
             (relax(anchor[0], new, shrinkage.relaxation),),
-            _circular(new, self.flipped, self.flipped_widths),
+            self._synthesise(new),
             squared_distance(new, anchor[0]) if self.measure else None,
         )
 
+    def _correlate(self, image: Tensor, filters: Tensor) -> Tensor:
+        if any(self.widths):
+            image = (wrapped if self.periodic else functional.pad)(image, self.widths)
+        return CORRELATE[image.ndim - 3](image, filters, **self.options)
 
-def _circular(x: Tensor, weight: Tensor, widths: list[int]) -> Tensor:
-    correlate = (functional.conv1d, functional.conv2d, functional.conv3d)[x.ndim - 3]
-    return correlate(functional.pad(x, widths, mode="circular"), weight)
+    def _synthesise(self, codes: Tensor) -> Tensor:
+        synthesise = SYNTHESISE[codes.ndim - 3]
+        image = synthesise(codes, self.filters, output_padding=self.unreached, **self.options)
+        if not any(self.widths):
+            return image
+        if self.periodic:
+            return folded(image, self.widths)
+        return functional.pad(image, [-width for width in self.widths])

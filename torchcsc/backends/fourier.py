@@ -125,6 +125,8 @@ class FourierBank(Bank):
         pull = transform(pull, len(self.grid))
         if self.in_place:
             return self._overwrite(codes, anchor, pull, shrinkage)
+        if shrinkage.prox is not None:
+            return self._all_at_once(codes, anchor, pull, shrinkage)
         new_codes, new_anchor, movement = [], [], []
         synthesis = torch.zeros_like(pull)
         for old, spectra, gain, threshold in self._groups(anchor, shrinkage):
@@ -138,6 +140,21 @@ class FourierBank(Bank):
                 movement.append(squared_distance(new, old))
         moved = torch.cat(movement, dim=1) if self.measure else None
         return Shrunk(tuple(new_codes), tuple(new_anchor), invert(synthesis, self.grid), moved)
+
+    def _all_at_once(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage
+    ) -> Shrunk:
+        old = self.join(anchor)
+        pulls = torch.cat([invert(correlate(x, pull), self.grid) for x in self.spectra], dim=1)
+        new = shrinkage.apply(torch.addcmul(old, shrinkage.gain, pulls), self.join(codes))
+        pairs = zip(self.spectra, self.split(new), strict=True)
+        parts = [synthesise(spectra, transform(maps, len(self.grid))) for spectra, maps in pairs]
+        return Shrunk(
+            self.split(new),
+            self.split(relax(old, new, shrinkage.relaxation)),
+            invert(sum(parts[1:], parts[0]), self.grid),
+            squared_distance(new, old) if self.measure else None,
+        )
 
     def _overwrite(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         """The same with few temporaries, since allocating them costs as much as the FFTs."""

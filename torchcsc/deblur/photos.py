@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchcsc.deblur.curve import blurred_in_light
 from torchcsc.deblur.planes import Assumed, Footprint, Hints, Planes, Prepared, Restorer
 from torchcsc.deblur.restorers import ringing, within_noise
 from torchcsc.deblur.units import Units, highest, white_of
@@ -42,7 +41,8 @@ class PhotoRestorer(Restorer):
             if hints.linear_light:
                 known = curved
             else:
-                known = known.replaced(blurred_in_light(self, planes, known, curved), curved)
+                odds = self.model.curve_judge(planes.images, mask, psf, curved)
+                known = known.replaced(odds > 0, curved)
         assumed = Assumed(known.noise() * scale if noise is None else noise, known.gamma > 1)
         factor = hints.noise_factor(psf)
         known = known._replace(levels=(known.levels * factor).clamp(LEAST_LEVEL, 2))

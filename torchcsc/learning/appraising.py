@@ -1,6 +1,7 @@
-"""Fitting the part of the photograph model that estimates noise, to simulated images."""
+"""Fitting the photograph model's judges of noise and of linear light to simulated images."""
 
 from collections.abc import Sequence
+from itertools import count as numbers
 from pathlib import Path
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 from tqdm import trange
 
+from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.photographs import training_batch
 from torchcsc.unrolled.photo.appraisal import Appraiser, statistics
+from torchcsc.unrolled.photo.network import PhotoCSC
 
 SIZES = (56, 80, 80, 128, 192, 256)
 TOGETHER = 4  # images that are simulated at once
@@ -17,7 +20,26 @@ EPOCHS = 60
 BATCH = 128
 
 
-def simulated_statistics(
+def fit_judges(
+    model: PhotoCSC, paths: Sequence[Path], count: int, seed: int, silent: bool | None
+) -> None:
+    """Each to about ``count`` images."""
+    _fit_appraiser(model.appraiser, *_simulated_statistics(paths, count, seed, silent), seed)
+    steps = -(-count // (2 * TOGETHER))
+    optimiser = Optimiser(model.curve_judge.parameters(), 0.003, steps)
+    batches = (training_batch(paths, 112, (seed, n, 2), range(2 * TOGETHER)) for n in numbers())
+    blurred = (batch for batch in batches if 1 < batch.psf.shape[-1] < 60)
+    for step, batch in zip(trange(steps, disable=silent, desc="judging"), blurred, strict=False):
+        given = batch.observed, batch.mask, batch.psf
+        with torch.no_grad():
+            known = batch.appraisal._replace(levels=model.appraiser(*given))
+        model.curve_judge.zero_grad()
+        odds = model.curve_judge(*given, known)
+        functional.binary_cross_entropy_with_logits(odds, batch.curved.float()).backward()
+        optimiser.step(step)
+
+
+def _simulated_statistics(
     paths: Sequence[Path], count: int, seed: int, silent: bool | None
 ) -> tuple[Tensor, Tensor]:
     """What the appraiser sees of about ``count`` images, and the log levels that it should give."""
@@ -31,7 +53,7 @@ def simulated_statistics(
     return torch.cat(found), torch.cat(levels)
 
 
-def fit_appraiser(appraiser: Appraiser, found: Tensor, levels: Tensor, seed: int) -> None:
+def _fit_appraiser(appraiser: Appraiser, found: Tensor, levels: Tensor, seed: int) -> None:
     steps, random = EPOCHS * -(-len(found) // BATCH), torch.Generator().manual_seed(seed)
     optimiser = torch.optim.AdamW(appraiser.parameters(), weight_decay=0.1)
     for step in range(steps):

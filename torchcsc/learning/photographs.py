@@ -45,6 +45,7 @@ class Photographs(NamedTuple):
     mask: Tensor
     psf: Tensor
     scale: Tensor
+    curved: Tensor  # whether the blur acted on light; the appraisal is sometimes wrong in that
     appraisal: Appraisal  # with the true levels
     periodic: bool
 
@@ -91,8 +92,8 @@ def training_batch(
         blur = varied_psf(width, random) if psf is None else psf
         pairs.append(photograph(scene, blur, camera, periodic, random))
     fields = list(zip(*pairs, strict=True))
-    appraisal = Appraisal(*map(torch.cat, zip(*fields[5], strict=True)))
-    return Photographs._make([*map(torch.cat, fields[:5]), appraisal, periodic])
+    appraisal = Appraisal(*map(torch.cat, zip(*fields[6], strict=True)))
+    return Photographs._make([*map(torch.cat, fields[:6]), appraisal, periodic])
 
 
 def validation_batches(
@@ -147,7 +148,8 @@ def photograph(
         levels = true_levels(noise[None] / scale, misfit / scale)
         known = known._replace(levels=levels, stated=torch.zeros(1))
     mask = random_holes(kept, random)[None] if camera.holes else torch.ones(1, 1, *kept)
-    return Photographs(sharp[None], observed[None], mask, told[None, None], scale, known, periodic)
+    pair, curved = (sharp[None], observed[None]), torch.tensor([camera.gamma > 1])
+    return Photographs(*pair, mask, told[None, None], scale, curved, known, periodic)
 
 
 def varied_psf(width: int, random: np.random.Generator) -> Tensor:

@@ -18,7 +18,7 @@ from torchcsc.files.atomic import check_writable
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import Model, load_model
 from torchcsc.learning import degradations, photographs
-from torchcsc.learning.appraising import fit_appraiser, simulated_statistics
+from torchcsc.learning.appraising import fit_judges
 from torchcsc.learning.images import hold_out, usable_images
 from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.processes import Process, join_processes
@@ -52,8 +52,8 @@ class Recipe:
         validate_every: Steps between validations and checkpoints.
         bfloat16: Convolve in bfloat16, which is faster on hardware that has it.
         seed: Of the initial weights and of every sample.
-        appraisals: Simulated images to which ``"photo"`` first fits its noise estimate.
-            0 keeps that of ``start``, and without one takes as many as there are steps.
+        appraisals: Simulated images to which ``"photo"`` first fits its judges of noise
+            and light. 0 keeps those of ``start``, and without one takes as many as there are steps.
     """
 
     variant: str = "reweighted"
@@ -131,9 +131,9 @@ def train_model(
         if isinstance(model, PhotoCSC):
             count = recipe.appraisals or (recipe.steps if start is None else 0)
             if count and not earlier:
-                examples = simulated_statistics(training, count, recipe.seed, silent)
-                fit_appraiser(model.appraiser, *examples, recipe.seed)
-            model.appraiser.requires_grad_(False)
+                fit_judges(model, training, count, recipe.seed, silent)
+            for judge in (model.appraiser, model.curve_judge):
+                judge.requires_grad_(False)
         trainer = _Trainer(model, recipe, pairs.ERROR_FLOOR, process, earlier)
         validation = pairs.validation_batches(held_out, recipe.crop, psf)
         metrics: list[dict[str, Any]] = earlier["metrics"] if earlier else []

@@ -1,13 +1,14 @@
 """Where a signal sits on the padded grid, and what is assumed around it and in its holes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.operators.fourier import fast_size
+from torchcsc.runtime import has_values, records_gradient
 
 
 class Window(NamedTuple):
@@ -82,3 +83,37 @@ def grown(flags: Tensor) -> Tensor:
     flags = functional.pad(flags, (1, 1, 1, 1))
     flags = flags[..., 2:] | flags[..., 1:-1] | flags[..., :-2]
     return flags[..., 2:, :] | flags[..., 1:-1, :] | flags[..., :-2, :]
+
+
+def wrapped(x: Tensor, widths: Sequence[int]) -> Tensor:
+    """Padded periodically. ``widths`` are in the order of ``functional.pad``."""
+    if has_values(x) and records_gradient(x):
+        return _Periodic.apply(x, widths, False)
+    return functional.pad(x, widths, mode="circular")
+
+
+def folded(x: Tensor, widths: Sequence[int]) -> Tensor:
+    """The adjoint of ``wrapped``: each margin is added to the opposite edge."""
+    if has_values(x) and records_gradient(x):
+        return _Periodic.apply(x, widths, True)
+    for axis in range(2 - x.ndim, 0):
+        before, after = widths[-2 * axis - 2], widths[-2 * axis - 1]
+        size = x.shape[axis] - before - after
+        head, x, tail = x.split([before, size, after], axis)
+        x = x.clone(memory_format=torch.contiguous_format)
+        x.narrow(axis, size - before, before).add_(head)
+        x.narrow(axis, 0, after).add_(tail)
+    return x
+
+
+class _Periodic(torch.autograd.Function):
+    """Each is the other's gradient; autograd would fill a whole tensor for every margin."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, widths: Sequence[int], fold: bool) -> Tensor:
+        ctx.widths, ctx.fold = widths, fold
+        return (folded if fold else wrapped)(x, widths)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return (wrapped if ctx.fold else folded)(grads[0], ctx.widths), None, None

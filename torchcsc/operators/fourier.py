@@ -14,7 +14,7 @@ def fast_size(size: int) -> int:
     >>> fast_size(590)
     600
     """
-    half = rest = (size + 1) // 2
+    half = rest = (int(size) + 1) // 2  # Under torch.jit.trace, a size is a tensor.
     while rest > 1:
         if rest % 2 == 0:
             rest //= 2

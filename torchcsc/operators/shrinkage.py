@@ -50,6 +50,8 @@ class _SoftThreshold(torch.autograd.Function):
         return shrunk
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor | None]:
         shrunk, threshold = ctx.saved_tensors
+        if not ctx.needs_input_grad[1] and threshold.is_cpu and threshold.all():
+            return torch.ops.aten.hardshrink_backward(grads[0], shrunk, 0), None  # in one pass
         return threshold_gradients(grads[0], shrunk.sign(), threshold)

@@ -8,11 +8,15 @@ from torch import Tensor
 from torchcsc import checks
 from torchcsc.operators.boundary import Window, fast_window, padded_window
 from torchcsc.operators.fourier import spectrum
+from torchcsc.operators.geometry import Geometry
+from torchcsc.operators.gram import is_small
 from torchcsc.operators.scales import Layout, split_scales
 from torchcsc.runtime import has_values
+from torchcsc.solvers.bank_choice import suits_convolution
 from torchcsc.solvers.prediction import predict_hidden
 from torchcsc.solvers.problem import Problem
-from torchcsc.solvers.starts import Start, first_guess
+from torchcsc.solvers.starts import STARTS, Start, first_guess
+from torchcsc.terms import FIDELITIES, Fidelity, Penalty, Poisson, Squares
 
 
 class Posed(NamedTuple):
@@ -30,6 +34,45 @@ def check_padding(padding: Any) -> int | str:
     return checks.integer("padding", padding, 0)
 
 
+class Form(NamedTuple):
+    """The options that decide the problem and its grid."""
+
+    padding: int | str
+    init: Start
+    method: str = "md"
+    nonnegative: bool = False
+    geometry: Geometry = Geometry()
+    fidelity: Fidelity = FIDELITIES["l2"]
+    penalty: Penalty | None = None
+    tight: bool = False  # whether small filters on many channels get the smallest grid
+    backend: str = "auto"
+
+
+def checked_form(layer: Any, shape: torch.Size, tight: bool) -> Form:
+    """From the attributes of a layer whose dictionary has this shape."""
+    init = layer.init if callable(layer.init) else checks.option("init", layer.init, STARTS)
+    geometry = Geometry(
+        checks.for_each_axis("stride", layer.stride, len(shape) - 2),
+        checks.for_each_axis("dilation", layer.dilation, len(shape) - 2),
+        checks.integer("groups", layer.groups, 1),
+    )
+    if shape[0] % geometry.groups:
+        raise ValueError(f"groups must divide the {shape[0]} filters, got {geometry.groups}")
+    fidelity, penalty, method = layer.fidelity, layer.penalty, layer.method
+    if not isinstance(fidelity, Fidelity):
+        if not isinstance(fidelity, str):
+            raise TypeError(f"fidelity must be a name or a terms.Fidelity, got {fidelity!r}")
+        fidelity = FIDELITIES[checks.option("fidelity", fidelity, FIDELITIES)]
+    if not isinstance(fidelity, Squares) and method != "md":
+        raise ValueError(f"fidelity={layer.fidelity!r} needs method='md', got {method!r}")
+    if not isinstance(penalty, Penalty | None):
+        raise TypeError(f"penalty must be a terms.Penalty or None, got {penalty!r}")
+    if penalty is not None and layer.nonnegative and not penalty.even:
+        raise ValueError(f"nonnegative=True cannot be combined with {type(penalty).__name__}")
+    terms = layer.nonnegative, geometry, fidelity, penalty
+    return Form(check_padding(layer.padding), init, method, *terms, tight, layer.backend)
+
+
 def pose(
     signal: Tensor,
     mask: Tensor | None,
@@ -37,57 +80,72 @@ def pose(
     dictionary: Tensor,
     layout: Layout,
     sparsity: Tensor,
-    *,
-    padding: int | str,
-    init: Start,
-    method: str = "md",
-    nonnegative: bool = False,
+    form: Form,
     noise: float | Tensor | None = None,
 ) -> Posed:
     """``dictionary`` holds the scales of ``layout`` stacked, and ``sparsity`` is λα.
 
     ``noise`` is needed by ``init="predict"`` alone.
     """
-    ndim = dictionary.ndim - 2
+    ndim, geometry = dictionary.ndim - 2, form.geometry
     given, signal = signal, checks.batched("signal", signal, ndim)
-    checks.matches_dictionary(signal, dictionary)
+    checks.matches_dictionary(signal, dictionary, geometry.groups)
     signal, mask = checks.observed("signal", signal, mask)
-    _check_mask_suits(method, mask)
+    _check_mask_suits(form.method, mask)
+    if isinstance(form.fidelity, Poisson):
+        checks.nonnegative("with fidelity='poisson', the signal", signal)
     if psf is not None:
         psf = checks.point_spread(checks.as_tensor("psf", psf, signal), ndim)
         checks.one_or_each("psf", len(psf), len(signal))
 
-    size = tuple(signal.shape[2:])
-    if not isinstance(padding, str):
-        window = padded_window(size, padding)
-    elif method == "unmasked":
-        window = padded_window(size, 0)
-    else:
-        reach = (1,) * ndim if psf is None else psf.shape[2:]
-        window = fast_window(size, dictionary.shape[2:], reach, seam=0 if init == "predict" else 16)
-
-    weight = torch.ones_like(signal) if mask is None else mask.square().expand_as(signal)
+    window, padded = _window(signal, tuple(dictionary.shape[2:]), psf, form)
+    weight = signal.new_ones(()) if mask is None else mask
+    weight = (weight.square() if isinstance(form.fidelity, Squares) else weight).expand_as(signal)
+    # A copy, so that a solution outlives the next optimiser step.
+    filters, codes = dictionary.to(signal.dtype, copy=True), geometry.of_codes(window)
     problem = Problem(
-        # A copy, so that a solution outlives the next optimiser step.
-        scales=split_scales(dictionary.to(signal.dtype, copy=True), layout),
-        signal=window.pad(signal).contiguous(),
-        weight=window.pad(weight).contiguous(),
-        sparsity=_on_grid(sparsity.to(signal.dtype), len(signal), len(dictionary), window),
+        scales=split_scales(filters, layout) if geometry.groups == 1 else (filters,),
+        signal=window.pad(signal).contiguous() if padded else signal.clone(),
+        weight=window.pad(weight).contiguous() if padded else weight,
+        sparsity=_on_grid(sparsity.to(signal.dtype), len(signal), len(dictionary), codes),
         blur=None if psf is None else spectrum(psf, window.grid),
-        nonnegative=nonnegative,
+        nonnegative=form.nonnegative,
+        geometry=geometry,
+        frame=None if padded else window,
+        fidelity=form.fidelity,
+        penalty=form.penalty,
     )
+    init = "zeros" if form.method == "fista" else form.init
     guess = first_guess(init, problem, window, holes=mask is not None)
     if init == "predict":
         level = checks.noise_levels(noise, guess)
         guess = predict_hidden(guess, problem.weight == 0, window, problem.blur, level)
-    if method == "unmasked":  # Its padding counts as data.
+    if form.method == "unmasked":  # Its padding counts as data.
         filled = torch.where(problem.weight > 0, problem.signal, guess)
         problem = problem._replace(signal=filled, weight=torch.ones_like(filled))
     return Posed(problem, window, guess, given.ndim == signal.ndim)
 
 
+def _window(
+    signal: Tensor, kernel: tuple[int, ...], psf: Tensor | None, form: Form
+) -> tuple[Window, bool]:
+    """The signal's place on the grid, and whether images need padding to that grid."""
+    size, geometry = tuple(int(n) for n in signal.shape[2:]), form.geometry
+    if not isinstance(form.padding, str) or form.method == "unmasked":
+        width = 0 if isinstance(form.padding, str) else form.padding
+        return geometry.aligned(padded_window(size, width), fast=False), True
+    if psf is None and is_small(kernel):
+        if form.method == "fista" and form.backend in ("auto", "conv"):
+            return geometry.tight_window(size, kernel), False
+        if form.tight and suits_convolution(signal.shape[1], kernel, geometry):
+            return geometry.aligned(geometry.tight_window(size, kernel), fast=True), True
+    reach = (1,) * len(size) if psf is None else psf.shape[2:]
+    window = fast_window(size, geometry.extent(kernel), reach, 0 if form.init == "predict" else 16)
+    return geometry.aligned(window, fast=geometry.phases > 1), True
+
+
 def _check_mask_suits(method: str, mask: Tensor | None) -> None:
-    if mask is None or method == "md":
+    if mask is None or method in ("md", "fista"):
         return
     if method == "unmasked":
         raise ValueError("method='unmasked' takes no mask, but one came; use 'md' or 'ams'")

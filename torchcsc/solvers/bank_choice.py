@@ -8,7 +8,10 @@ from torchcsc import kernel
 from torchcsc.backends.bank import Bank
 from torchcsc.backends.conv import ConvBank
 from torchcsc.backends.fourier import FourierBank
+from torchcsc.backends.strided import StridedBank
 from torchcsc.backends.tiled import RecordingTiledBank, TiledBank, fits_tile
+from torchcsc.operators.geometry import Geometry
+from torchcsc.operators.gram import FEW_CHANNELS, is_small
 from torchcsc.operators.scales import widest
 from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import Problem
@@ -18,29 +21,43 @@ BACKENDS = ("auto", "fft", "conv", "kernel")
 
 def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool = False) -> Bank:
     """``recording`` says that autograd is; ``measure`` asks for the movement of the codes."""
-    scales, signal = problem.scales, problem.signal
-    in_place = not recording and signal.is_cpu and has_values(*problem.tensors())
-    size = widest(scales)
-    convolvable = all(k <= n for k, n in zip(size, signal.shape[2:], strict=True))
-    if backend == "conv" and not convolvable:
+    geometry, grid = problem.geometry, tuple(problem.signal.shape[2:])
+    size = widest(problem.scales)
+    convolvable = all(k <= n for k, n in zip(geometry.extent(size), grid, strict=True))
+    if backend == "conv" and not convolvable and problem.frame is None:
         raise ValueError(
-            f"backend='conv' needs filters no wider than the grid {tuple(signal.shape[2:])}, "
-            f"got {size}"
+            f"backend='conv' needs filters no wider than the grid {grid}, "
+            f"got {geometry.extent(size)}"
         )
-    many_channels = signal.shape[1] > 4 and math.prod(size) <= 49 and convolvable
-    if backend == "conv" or (backend == "auto" and many_channels):
-        return ConvBank(scales, measure)
+    direct = convolvable and suits_convolution(problem.signal.shape[1], size, geometry)
+    if backend == "conv" or problem.frame is not None or (backend == "auto" and direct):
+        return ConvBank(problem.scales, geometry, grid, problem.frame, measure)
+    plain = problem._replace(scales=problem.plain_scales(), signal=geometry.split(problem.signal))
+    bank = _spectral_bank(plain, backend, recording, measure)
+    return bank if geometry.phases == 1 else StridedBank(bank, geometry)
+
+
+def suits_convolution(channels: int, kernel: tuple[int, ...], geometry: Geometry) -> bool:
+    return channels * geometry.phases > FEW_CHANNELS and is_small(kernel)
+
+
+def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: bool) -> Bank:
+    scales, signal = problem.scales, problem.signal
     if backend != "fft":
         obstacle = _kernel_obstacle(problem)
         if obstacle is None:
             return (RecordingTiledBank if recording else TiledBank)(scales, signal, measure)
         if backend == "kernel":
             raise ValueError(f"backend='kernel' cannot run: {obstacle}; use 'auto' or 'fft'")
+    plain = not recording and problem.penalty is None
+    in_place = plain and signal.is_cpu and has_values(*problem.tensors())
     return FourierBank(scales, signal, in_place, measure)
 
 
 def _kernel_obstacle(problem: Problem) -> str | None:
     signal = problem.signal
+    if problem.penalty is not None:
+        return "it has the ℓ1 penalty alone"
     if not signal.is_cpu or signal.dtype != torch.float32:
         return f"it needs float32 on the CPU, got {signal.dtype} on {signal.device}"
     if not has_values(*problem.tensors()):

@@ -8,12 +8,20 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.bank import Bank
-from torchcsc.runtime import has_values, records_gradient, require_memory
+from torchcsc.runtime import (
+    has_tangent,
+    has_values,
+    is_transformed,
+    records_gradient,
+    require_memory,
+)
 from torchcsc.solvers.bank_choice import choose_bank
+from torchcsc.solvers.fista import FistaStep, safe_penalties
 from torchcsc.solvers.implicit import attach_gradient
 from torchcsc.solvers.loop import iterate
 from torchcsc.solvers.monitor import History, Monitor
 from torchcsc.solvers.problem import (
+    Iteration,
     Penalties,
     Problem,
     State,
@@ -48,32 +56,37 @@ class Outcome(NamedTuple):
 
 def solve(
     problem: Problem,
-    penalties: Penalties,
+    penalties: Penalties | None,
     start: Tensor | Outcome,
     settings: Settings,
     history: bool = False,
     callback: Callable[[int], object] | None = None,
 ) -> Outcome:
-    """Iterate from a guess at the signal on the grid, or from where an earlier solve ended."""
-    guesses = [start] if isinstance(start, Tensor) else []
-    differentiable = records_gradient(*problem.tensors(), *penalties, *guesses)
-    recording = differentiable and settings.backward != "implicit"
-    _require_room(problem, settings, differentiable)
-    monitor = Monitor(problem, penalties, settings.tol, history, callback)
+    """Iterate from a guess at the signal on the grid, or from where an earlier solve ended.
 
-    def build(problem: Problem, penalties: Penalties, bank: Bank) -> Step:
+    FISTA takes None for ``penalties`` to choose a safe step.
+    """
+    inputs = [*problem.tensors(), *(penalties or ()), *([start] * isinstance(start, Tensor))]
+    differentiable, backward = records_gradient(*inputs), _backward_mode(settings, inputs)
+    recording, fista = differentiable and backward != "implicit", settings.method == "fista"
+    _require_room(problem, settings, differentiable)
+
+    def build(problem: Problem, penalties: Penalties, bank: Bank) -> Iteration:
+        if fista:
+            return FistaStep(problem, penalties, bank, settings.iterations)
         return Step(problem, penalties, bank, settings.method, settings.relaxation)
 
-    given = (problem, penalties) if recording else _detached(problem, penalties)
-    bank = choose_bank(given[0], settings.backend, recording, monitor.measures)
-    step = build(*given, bank)
+    given = problem if recording else _detached(problem)
+    measures = history or settings.tol is not None
+    bank = choose_bank(given, settings.backend, recording or fista, measures)
+    penalties = penalties or safe_penalties(given, bank)
+    used = penalties if recording else Penalties(*(x.detach() for x in penalties))
+    step, monitor = build(given, used, bank), Monitor(given, used, settings.tol, history, callback)
     if isinstance(start, Tensor):
-        state = _cold_state(problem, step, start if recording else start.detach())
-        if settings.fit_first:
-            state = _unrelaxed(state, settings.relaxation)
+        state = _cold_state(given, step, start if recording else start.detach(), settings)
     else:
-        state = _warm_state(start, step, given[1])
-    checkpointed = recording and settings.backward == "checkpoint"
+        state = _warm_state(start, bank, used, settings)
+    checkpointed = recording and backward == "checkpoint"
     state = iterate(step, state, settings.iterations, monitor, checkpointed)
     state, name = _joined(state, bank), bank.name
 
@@ -82,23 +95,36 @@ def solve(
         bank = choose_bank(problem, settings.backend, recording=True)
         state = state._replace(codes=bank.split(state.codes[0]), anchor=bank.split(state.anchor[0]))
         step = build(problem, penalties, bank)
-        constant = build(*given, choose_bank(given[0], settings.backend, recording=True))
+        constant = build(given, used, choose_bank(given, settings.backend, recording=True))
         state = _joined(
             attach_gradient(state, step, constant, settings.iterations, settings.tol), bank
         )
     counts = monitor.counts(settings.iterations)
-    return Outcome(state, given[1], settings.method, counts, monitor.history(), name)
+    return Outcome(state, used, settings.method, counts, monitor.history(), name)
 
 
-def _detached(problem: Problem, penalties: Penalties) -> tuple[Problem, Penalties]:
-    constant = problem._replace(
+def _backward_mode(settings: Settings, inputs: list[Tensor]) -> str:
+    """``torch.func`` and tracing cannot replay segments, but unrolling has the same gradients."""
+    if torch.jit.is_tracing() and settings.tol is not None:
+        raise ValueError("torch.jit.trace would fix the iteration count; use tol=None")
+    if not is_transformed(*inputs):
+        return settings.backward
+    if settings.backward == "implicit" and (torch.is_grad_enabled() or has_tangent(*inputs)):
+        raise ValueError(
+            "backward='implicit' does not work under torch.func, torch.jit.trace or forward-mode "
+            "differentiation; use backward='unroll', or torch.no_grad() if no gradient is needed"
+        )
+    return "unroll"
+
+
+def _detached(problem: Problem) -> Problem:
+    return problem._replace(
         scales=tuple(scale.detach() for scale in problem.scales),
         signal=problem.signal.detach(),
         weight=problem.weight.detach(),
         sparsity=problem.sparsity.detach(),
         blur=None if problem.blur is None else problem.blur.detach(),
     )
-    return constant, Penalties(penalties.fit.detach(), penalties.ratio.detach())
 
 
 def _joined(state: State, bank: Bank) -> State:
@@ -107,11 +133,14 @@ def _joined(state: State, bank: Bank) -> State:
     return state._replace(codes=(codes,), anchor=(codes if shared else bank.join(state.anchor),))
 
 
-def _cold_state(problem: Problem, step: Step, guess: Tensor) -> State:
+def _cold_state(problem: Problem, step: Iteration, guess: Tensor, settings: Settings) -> State:
     codes = anchor = step.bank.zeros(guess, problem.sparsity.shape[1])
-    if step.bank.in_place and step.relaxation != 1:
+    if step.bank.in_place and settings.relaxation != 1:
         anchor = step.bank.zeros(guess, problem.sparsity.shape[1])
-    return starting_state(codes, anchor, step.method.start(guess))
+    state = starting_state(
+        codes, anchor, step.method.start(guess) if isinstance(step, Step) else guess
+    )
+    return _unrelaxed(state, settings.relaxation) if settings.fit_first else state
 
 
 def _unrelaxed(state: State, relaxation: float) -> State:
@@ -123,12 +152,14 @@ def _unrelaxed(state: State, relaxation: float) -> State:
     return state._replace(fit=fit, fit_dual=(relaxation - 1) * fit)
 
 
-def _warm_state(earlier: Outcome, step: Step, penalties: Penalties) -> State:
+def _warm_state(earlier: Outcome, bank: Bank, penalties: Penalties, settings: Settings) -> State:
     """A detached copy, with the scaled duals converted to the new penalties."""
     state = unflatten([tensor.detach() for tensor in flatten(earlier.state)])
-    codes = anchor = step.bank.split(state.codes[0].clone())
-    if step.relaxation != 1:
-        anchor = step.bank.split(state.anchor[0].clone())
+    codes = anchor = bank.split(state.codes[0].clone())
+    if settings.method == "fista":  # Its momentum starts again.
+        return state._replace(codes=codes, anchor=anchor, unshrunk=state.blurred)
+    if settings.relaxation != 1:
+        anchor = bank.split(state.anchor[0].clone())
     ratio = per_sample((earlier.penalties.fit / penalties.fit).detach(), state.fit)
     pull = state.pull * ratio if earlier.method == "md" else state.pull
     return state._replace(codes=codes, anchor=anchor, pull=pull, fit_dual=state.fit_dual * ratio)
@@ -138,7 +169,8 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     signal = problem.signal
     if not has_values(signal):
         return
-    batch, channels, *grid = signal.shape
+    batch, grid = len(signal), problem.code_grid()
+    channels = signal.shape[1] * problem.geometry.phases
     filters, count = problem.sparsity.shape[1], settings.iterations
     copies = (1 if settings.relaxation == 1 else 2) + (0 if signal.is_cpu else 4)
     kept = 0.0  # iterations whose intermediate results are held at once
@@ -152,7 +184,7 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
             kept = count if settings.backward == "unroll" else 2 * math.sqrt(count)
     learning = any(scale.requires_grad for scale in problem.scales)
     maps = batch * filters * (copies + kept * (1 if learning else 0.25))
-    maps += batch * channels * (20 + 3 * kept) + channels * channels
+    maps += batch * channels * (20 + 3 * kept) + channels**2 * (settings.method != "fista")
     if differentiable or signal.dtype != torch.float32 or settings.backend == "fft":
         maps += filters * channels if channels <= 4 else 0
     require_memory(

@@ -9,14 +9,13 @@ not unique.
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from torchcsc.runtime import has_values, without_autocast
-from torchcsc.solvers.problem import State, flatten, unflatten
-from torchcsc.solvers.step import Step
+from torchcsc.solvers.problem import Iteration, State, flatten, unflatten
 
 ACCEPTED_RESIDUAL = 1e-3
 Tensors = Sequence[Tensor]
@@ -27,7 +26,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def attach_gradient(
-    state: State, step: Step, constant_step: Step, iterations: int, tol: float | None
+    state: State, step: Iteration, constant_step: Iteration, iterations: int, tol: float | None
 ) -> State:
     """Give a state that was found without gradients those of the fixed point of ``step``.
 
@@ -41,7 +40,7 @@ def attach_gradient(
 
 
 class _Adjoint:
-    def __init__(self, step: Step, iterations: int, tol: float | None) -> None:
+    def __init__(self, step: Iteration, iterations: int, tol: float | None) -> None:
         self.step, self.iterations, self.tol = step, iterations, tol
 
     def solve(self, point: Tensors, grads: Tensors) -> list[Tensor]:
@@ -104,7 +103,24 @@ class _FixedPoint(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        with without_autocast(grads[0].device):
-            return None, None, *ctx.adjoint.solve(ctx.saved_tensors, grads)
+        point = ctx.saved_tensors
+        with without_autocast(grads[0].device), torch.no_grad():
+            adjoint = ctx.adjoint.solve(point, grads)
+        if torch.is_grad_enabled():
+            adjoint = _NoSecondDerivative.apply(adjoint, *point, *grads)
+        return None, None, *adjoint
+
+
+class _NoSecondDerivative(torch.autograd.Function):
+    """Stands between a gradient and all that it depends on, so that no path goes round it."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensors, *_: Tensor) -> tuple[Tensor, ...]:
+        return tuple(value.detach() for value in values)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "backward='implicit' has no second derivative; use 'unroll' or 'checkpoint'"
+        )

@@ -8,12 +8,11 @@ from torch.utils.checkpoint import checkpoint
 
 from torchcsc.runtime import has_values, release_freed_memory
 from torchcsc.solvers.monitor import Monitor
-from torchcsc.solvers.problem import State, flatten, per_sample, unflatten
-from torchcsc.solvers.step import Step
+from torchcsc.solvers.problem import Iteration, State, flatten, per_sample, unflatten
 
 
 def iterate(
-    step: Step, state: State, iterations: int, monitor: Monitor, checkpointed: bool = False
+    step: Iteration, state: State, iterations: int, monitor: Monitor, checkpointed: bool = False
 ) -> State:
     """Each sample's result is the state at which it stopped."""
     numbers = range(1, iterations + 1)
@@ -37,11 +36,11 @@ def iterate(
 
 
 def _run(
-    step: Step, state: State, kept: State | None, iterations: range, monitor: Monitor
+    step: Iteration, state: State, kept: State | None, iterations: range, monitor: Monitor
 ) -> tuple[State, State | None]:
     for iteration in iterations:
         before = state
-        state, movement = step(before)
+        state, movement = step(before, iteration)
         monitor.observe(iteration, before, state, movement, step.bank)
         last = iteration == monitor.last
         if iteration in monitor.stops and (kept is not None or not last):

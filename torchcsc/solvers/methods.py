@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcsc.backends.bank import relax
 from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
+from torchcsc.terms import Squares
 
 
 class Unmasked:
@@ -38,13 +39,21 @@ class MaskDecoupling(Unmasked):
     def __init__(self, problem: Problem, penalties: Penalties, relaxation: float) -> None:
         super().__init__(problem, penalties, relaxation)
         self.gain = 1 / penalties.ratio
-        self.trust = self.weight / (self.weight + self.rho)
+        self.fidelity, self.trust = problem.fidelity, None
+        if isinstance(self.fidelity, Squares):  # the usual case, in fewer operations
+            self.trust = self.weight / (self.weight + self.rho)
+        else:
+            self.seen = self.weight > 0
+            self.step = torch.where(self.seen, self.weight, 1) / self.rho
 
     def target(self, state: State) -> Tensor:
         return state.fit - state.fit_dual
 
     def update(self, state: State, target: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         proposal = relax(state.fit, target - residual, self.relaxation) + state.fit_dual
+        if self.trust is None:
+            fit = self.fidelity.prox(proposal, self.step, self.signal).where(self.seen, proposal)
+            return fit, proposal - fit
         fit_dual = self.trust * (proposal - self.signal)
         return proposal - fit_dual, fit_dual
 

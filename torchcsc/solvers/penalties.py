@@ -31,8 +31,10 @@ def automatic_penalties(problem: Problem) -> Penalties:
     thresholds = problem.sparsity.flatten(2).mean(2) * energy.rsqrt()
     typical = (thresholds * energy).sum(1) / energy.sum(1)
     share = thresholds / (typical.unsqueeze(1) + TINY)
-    redundancy = max(energy.shape[1] / problem.signal.shape[1], 1)
+    redundancy = max(energy.shape[1] / problem.signal.shape[1] / problem.geometry.phases, 1)
     ratio = redundancy**0.6 * energy * (share + FREE_RATIO**2).sqrt()
+    if problem.penalty is not None and not problem.penalty.per_map:
+        ratio = ratio.mean(1, keepdim=True).expand_as(ratio)
 
     total = problem.weight.flatten(1).sum(1)
     unobserved = total == 0
@@ -44,5 +46,6 @@ def automatic_penalties(problem: Problem) -> Penalties:
     mean = average(problem.signal)
     variance = average((problem.signal - per_sample(mean, problem.signal)).square())
     contrast = (variance + 0.01 * mean.square() + TINY**2).sqrt()
+    weight = weight * problem.fidelity.stiffness(mean, contrast)
     strength = typical / torch.maximum(weight * contrast, typical / 100 + TINY)
     return Penalties(0.8 * redundancy**-0.2 * weight * (strength + 1e-4).sqrt(), ratio)

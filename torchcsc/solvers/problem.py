@@ -1,23 +1,44 @@
 """What is being solved, and what the iteration carries from one step to the next."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchcsc.backends.bank import Codes
+from torchcsc.backends.bank import Bank, Codes, Shrinkage
+from torchcsc.operators.boundary import Window
+from torchcsc.operators.geometry import Geometry
 from torchcsc.operators.scales import Scales
+from torchcsc.terms import FIDELITIES, Fidelity, Penalty
 
 
 class Problem(NamedTuple):
-    """Minimise ``½‖W(HDx − s)‖² + Σ sparsity · |x|`` on a periodic grid."""
+    """Minimise ``½‖W(HDx − s)‖² + Σ sparsity · |x|`` on a periodic grid, or the given terms."""
 
     scales: Scales  # D
     signal: Tensor  # s: (batch, channels, *grid), zero where W is
-    weight: Tensor  # W²: like the signal
+    weight: Tensor  # W², or W with another fidelity: like the signal
     sparsity: Tensor  # λα: (batch or 1, filters, 1, ...), or with the grid's axes
     blur: Tensor | None  # H: (batch or 1, 1, *frequencies)
     nonnegative: bool = False
+    geometry: Geometry = Geometry()
+    frame: Window | None = None  # if images are not padded, their place on the grid
+    fidelity: Fidelity = FIDELITIES["l2"]
+    penalty: Penalty | None = None
+
+    def plain_scales(self) -> Scales:
+        return tuple(self.geometry.plain(scale) for scale in self.scales)
+
+    def code_grid(self) -> tuple[int, ...]:
+        grid = tuple(self.signal.shape[2:]) if self.frame is None else self.frame.grid
+        return self.geometry.of_codes(Window(grid, grid, grid)).grid
+
+    def shrinkage(self, penalties: "Penalties", gain: Tensor, relaxation: float) -> Shrinkage:
+        rho, penalty = per_sample(penalties.codes, self.signal), self.penalty
+        plain = Shrinkage(per_sample(gain, rho), self.sparsity / rho, relaxation, self.nonnegative)
+        if penalty is None:
+            return plain
+        return plain._replace(prox=lambda x, last: penalty.prox(x, 1 / rho, self.sparsity, last))
 
     def tensors(self) -> list[Tensor]:
         blur = [] if self.blur is None else [self.blur]
@@ -25,7 +46,9 @@ class Problem(NamedTuple):
 
     def objective(self, codes: Tensor, blurred: Tensor) -> Tensor:
         """Its value for each sample, given ``x`` and ``HDx``."""
-        misfit = (self.weight * (blurred - self.signal).square()).flatten(1).sum(1) / 2
+        misfit = (self.weight * self.fidelity.cost(blurred, self.signal)).flatten(1).sum(1)
+        if self.penalty is not None:
+            return misfit + self.penalty.cost(codes, self.sparsity).flatten(1).sum(1)
         # Map by map, so that no second tensor of the codes' size is made.
         size = 1 if codes.is_cpu and codes.numel() > 2**22 else codes.shape[1]
         for maps, sparsity in zip(codes.split(size, 1), self.sparsity.split(size, 1), strict=True):
@@ -55,6 +78,14 @@ class State(NamedTuple):
     unshrunk: Tensor  # HD (y0 + u0)
     fit: Tensor  # y1
     fit_dual: Tensor  # u1
+
+
+class Iteration(Protocol):
+    """One step of a solver. Steps are numbered from 1, and 0 is one at the fixed point."""
+
+    bank: Bank
+
+    def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]: ...
 
 
 def starting_state(codes: Codes, anchor: Codes, fit: Tensor) -> State:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcsc.operators.boundary import Window
 from torchcsc.operators.fourier import invert, spectrum, transform
+from torchcsc.operators.geometry import stuffed
 from torchcsc.operators.scales import stack_scales
 from torchcsc.solvers.driver import Outcome
 from torchcsc.solvers.problem import Problem
@@ -16,7 +17,7 @@ class Solution:
     """Codes and what follows from them. An unbatched signal gives results without a batch axis.
 
     Attributes:
-        codes: ``(batch, filters, *grid)``, on the padded grid.
+        codes: ``(batch, filters, *grid)``, on the padded grid, with one code for each stride.
         iterations: ``(batch,)``, how many each sample ran.
         history: Objective and residuals, each ``(iterations, batch)``, if they were asked for.
         backend: ``"kernel"``, ``"fft"`` or ``"conv"``, whichever ran.
@@ -32,24 +33,26 @@ class Solution:
 
     @cached_property
     def objective(self) -> Tensor:
-        """``½‖W(Dx − s)‖² + λ Σ α‖x‖₁`` at the codes: ``(batch,)``."""
+        """The data term plus the penalty, at the codes: ``(batch,)``."""
         state = self._outcome.state
         return self._shaped(self._problem.objective(state.codes[0], state.blurred))
 
     def crop(self, maps: Tensor) -> Tensor:
-        """The part of anything on the padded grid that lies over the signal."""
-        return self._window.crop(maps)
+        """The part of anything on the codes' grid that lies over the signal."""
+        return self._problem.geometry.of_codes(self._window).crop(maps)
 
     def reconstruct(self) -> Tensor:
         """``Dx``: ``(batch, channels, *size)``. It is sharp if the solve was given a PSF."""
-        return self._shaped(self.crop(self._outcome.state.synthesis)).clone()
+        image = self._outcome.state.synthesis
+        return self._shaped(image if self._problem.frame else self._window.crop(image)).clone()
 
     def components(self) -> Tensor:
         """Each filter's share of ``reconstruct()``: ``(batch, filters, channels, *size)``."""
-        grid = self._window.grid
-        codes = transform(self._outcome.state.codes[0], len(grid)).unsqueeze(2)
-        spectra = spectrum(stack_scales(self._problem.scales), grid)
-        return self._shaped(self.crop(invert(codes * spectra, grid)))
+        grid, geometry = self._window.grid, self._problem.geometry
+        codes = stuffed(self._outcome.state.codes[0], geometry.stride[-len(grid) :])
+        spectra = spectrum(geometry.spread(stack_scales(self._problem.scales)), grid)
+        shares = invert(transform(codes, len(grid)).unsqueeze(2) * spectra, grid)
+        return self._shaped(self._window.crop(shares))
 
     def __repr__(self) -> str:
         return f"Solution(codes={tuple(self.codes.shape)}, backend={self.backend!r})"
@@ -70,7 +73,7 @@ def resumed(earlier: Solution, problem: Problem, method: str) -> Outcome:
         raise TypeError(f"warm_start must be a Solution, got {type(earlier).__name__}")
     came, expected = (
         f"{p.sparsity.shape[1]} filters on a padded signal {tuple(p.signal.shape)} of "
-        f"{p.signal.dtype} on {p.signal.device}, by method {name!r}"
+        f"{p.signal.dtype} on {p.signal.device}, for codes {p.code_grid()}, by method {name!r}"
         for p, name in ((earlier._problem, earlier._outcome.method), (problem, method))
     )
     if came != expected:

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchcsc.backends.bank import Bank, Shrinkage, relax
-from torchcsc.operators.fourier import convolve, power
-from torchcsc.operators.gram import GramSolver, gram
+from torchcsc.backends.bank import Bank, relax
+from torchcsc.operators.fourier import convolve, invert, power, spectrum, transform
+from torchcsc.operators.gram import GramSolver, gram, gram_of_spectra
+from torchcsc.operators.scales import stack_scales
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
 
@@ -16,31 +17,28 @@ class Step:
     def __init__(
         self, problem: Problem, penalties: Penalties, bank: Bank, method: str, relaxation: float
     ) -> None:
-        signal = problem.signal
         self.bank, self.relaxation, self.blur = bank, relaxation, problem.blur
-        self.method = METHODS[method](problem, penalties, relaxation)
-        self.shrinkage = Shrinkage(
-            gain=per_sample(self.method.gain, signal),
-            threshold=problem.sparsity / per_sample(penalties.codes, signal),
-            relaxation=relaxation,
-            nonnegative=problem.nonnegative,
+        self.adjoint_blur = None if problem.blur is None else problem.blur.conj().resolve_conj()
+        self.method, self.geometry = (
+            METHODS[method](problem, penalties, relaxation),
+            problem.geometry,
         )
-        system = self.gram = gram(problem.scales, self.method.gain, tuple(signal.shape[2:]))
-        self.adjoint_blur = None
-        if problem.blur is not None:
-            self.adjoint_blur = problem.blur.conj().resolve_conj()
-            system = system * power(problem.blur).unsqueeze(1)
-        self.solve = GramSolver(system, self.method.ridge)
-        self.ridge = per_sample(self.method.ridge, signal)
+        self.shrinkage = problem.shrinkage(penalties, self.method.gain, relaxation)
+        self.gram, system = _grams(problem, self.method.gain)
+        self.solver = GramSolver(system, self.method.ridge)
+        self.ridge = per_sample(self.method.ridge, problem.signal)
 
-    def __call__(self, state: State, dense: Tensor | None = None) -> tuple[State, Tensor | None]:
+    def __call__(
+        self, state: State, iteration: int = 0, dense: Tensor | None = None
+    ) -> tuple[State, Tensor | None]:
         """The next state, and how far each code map moved if the bank measures that.
 
         An image ``dense`` stands for codes ``gain · Dᵀdense``, which are added to the anchor.
         """
         target = self.method.target(state)
         shortfall = target + state.unshrunk - state.blurred
-        residual = self.solve(shortfall - state.blurred)  # r; Dz = 2·Dy0 − D(y0 + u0)
+        phases = self.geometry.split(shortfall - state.blurred)  # Dz = 2·Dy0 − D(y0 + u0)
+        residual = self.geometry.merge(self.solver(phases))  # r
         pull = relax(state.pull, residual, self.relaxation)
         image = convolve(pull, self.adjoint_blur)
         codes, anchor, synthesis, movement = self.bank.shrink(
@@ -57,4 +55,16 @@ class Step:
         """A step from the least-norm codes of the image so far, with their dual at zero."""
         trace = self.gram.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
         dense = GramSolver(self.gram, ridge=1e-3 * trace + 1e-20)(state.synthesis)
-        return self(state._replace(anchor=(), unshrunk=state.blurred), dense)
+        return self(state._replace(anchor=(), unshrunk=state.blurred), dense=dense)
+
+
+def _grams(problem: Problem, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """``E`` without and with the blur."""
+    geometry, blur, grid = problem.geometry, problem.blur, problem.signal.shape[2:]
+    sharp = gram(problem.plain_scales(), gain, problem.code_grid())
+    if blur is None or geometry.phases == 1:
+        return sharp, sharp if blur is None else sharp * power(blur).unsqueeze(1)
+    # A blur mixes the phases of a stride, so it has to go into the filters.
+    filters = spectrum(geometry.spread(stack_scales(problem.scales)), grid) * blur.unsqueeze(1)
+    spectra = transform(geometry.split(invert(filters, grid).flatten(0, 1)), len(grid))
+    return sharp, gram_of_spectra(spectra.unflatten(0, (len(blur), -1)), gain)

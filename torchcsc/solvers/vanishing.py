@@ -30,9 +30,10 @@ def vanishing_scale(problem: Problem, guess: Tensor, iterations: int) -> Tensor:
 
 
 def _largest_pull(problem: Problem, error: Tensor) -> Tensor:
-    grid = error.shape[2:]
-    weighted = transform(problem.weight * error, len(grid))
-    filters = [group for scale in problem.scales for group in scale.split(1)]
+    weighted = problem.geometry.split(problem.weight * error)
+    grid = weighted.shape[2:]
+    weighted = transform(weighted, len(grid))
+    filters = [group for scale in problem.plain_scales() for group in scale.split(1)]
     peaks = []
     for group, sparsity in zip(filters, problem.sparsity.split(1, dim=1), strict=True):
         pull = invert(correlate(spectrum(group, grid), weighted), grid)

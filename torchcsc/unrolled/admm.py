@@ -10,7 +10,7 @@ from torchcsc.dictionary import DictionaryLike
 from torchcsc.layer import MaskedCSC
 from torchcsc.runtime import without_autocast
 from torchcsc.solvers import driver
-from torchcsc.solvers.arguments import pose
+from torchcsc.solvers.arguments import Form, pose
 from torchcsc.solvers.problem import per_sample
 from torchcsc.solvers.solution import Solution
 from torchcsc.unrolled.schedule import Schedule, conditions
@@ -51,17 +51,8 @@ class TunedCSC(MaskedCSC):
         if warm_start is not None or options:
             raise TypeError("noise cannot be combined with warm_start, history or callback")
         with without_autocast(self.dictionary.device):
-            problem, window, guess, batched = pose(
-                signal,
-                mask,
-                psf,
-                self.dictionary,
-                self._layout,
-                self.alpha,
-                padding="auto",
-                init="predict",
-                noise=noise,
-            )
+            given = signal, mask, psf, self.dictionary, self._layout, self.alpha
+            problem, window, guess, batched = pose(*given, Form("auto", "predict"), noise)
             level = checks.noise_levels(noise, guess)
             weights, penalties = self.schedule(
                 conditions(problem, window, level), self.lam * self.alpha, torch.ones_like(self.lam)

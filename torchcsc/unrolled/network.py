@@ -13,7 +13,7 @@ from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_a
 from torchcsc.operators.scales import layout_of, stack_scales
 from torchcsc.parameters import DictionaryModule
 from torchcsc.runtime import has_values, records_gradient, require_memory, without_autocast
-from torchcsc.solvers.arguments import Posed, check_padding, pose
+from torchcsc.solvers.arguments import Form, Posed, check_padding, pose
 from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.driver import Outcome
 from torchcsc.solvers.problem import Problem, per_sample, starting_state
@@ -128,17 +128,8 @@ class UnrolledCSC(DictionaryModule):
         autocast = device.type != "meta" and torch.is_autocast_enabled(device.type)
         noise = REFERENCE_NOISE if noise is None else noise
         with without_autocast(device):
-            posed = pose(
-                signal,
-                mask,
-                psf,
-                self.dictionary,
-                self._layout,
-                self.alpha,
-                padding=self.padding,
-                init=self.init,
-                noise=noise,
-            )
+            form = Form(self.padding, self.init)
+            posed = pose(signal, mask, psf, self.dictionary, self._layout, self.alpha, form, noise)
             guess = posed.guess
             self._require_suitable(guess)
             narrow = autocast and guess.dtype == torch.float32

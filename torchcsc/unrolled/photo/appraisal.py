@@ -106,10 +106,10 @@ class Appraiser(nn.Module):
 def statistics(images: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tensor:
     """``(batch, STATISTICS)``, each of order one. The first is a rough logarithm of the noise."""
     count, grey = len(images), images.shape[1] == 1
-    images = _windows(images)
+    images = windows(images)
     copies = len(images) // count
     each = None if psf is None else psf.expand(count, -1, -1, -1).repeat_interleave(copies, 0)
-    mask = None if mask is None else _windows(mask)
+    mask = None if mask is None else windows(mask)
     images, mask = screened(images, mask, each)
     images = opponent(images)
     calm, flat = _patch_energies(images, count)
@@ -130,7 +130,7 @@ def statistics(images: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tenso
     return torch.cat(found, dim=1)
 
 
-def _windows(images: Tensor) -> Tensor:
+def windows(images: Tensor) -> Tensor:
     """Up to 3×3 evenly spread parts of each image, as a larger batch; a tiny one is repeated."""
     parts = [images]
     for axis in (2, 3):

@@ -17,6 +17,7 @@ from torchcsc.solvers.problem import Penalties, Problem, starting_state
 from torchcsc.solvers.solution import Solution, cropped_codes
 from torchcsc.unrolled.photo.appraisal import LEVELS, Appraisal, Appraiser
 from torchcsc.unrolled.photo.coder import Coder, squashed
+from torchcsc.unrolled.photo.curve import CurveJudge
 from torchcsc.unrolled.photo.fitting import SPECTRAL_TERMS, Fit, Fitter
 from torchcsc.unrolled.photo.frame import FILTERS, SIZE, analyse, synthesise
 from torchcsc.unrolled.photo.observation import Observation, observe
@@ -57,7 +58,7 @@ class PhotoCSC(DictionaryModule):
         self.earlier_dictionaries = nn.ParameterList(
             scales[0].detach().clone() for _ in range(stages - 1)
         )
-        self.appraiser = Appraiser()
+        self.appraiser, self.curve_judge = Appraiser(), CurveJudge()
         self.coders = nn.ModuleList(Coder(width) for _ in range(stages))
         self.law_sizes = [2 * SPECTRAL_TERMS, 1, FILTERS, width]
         last = nn.Linear(64, stages * sum(self.law_sizes))
@@ -142,7 +143,7 @@ def _solution(
         functional.pad(x[:, :, :, None, :, None], (1, 0, 0, 0, 1, 0)).flatten(4).flatten(2, 3)
         for x in restored[1:]
     )
-    signal = (seen.light + seen.appraisal.tone().code(0 * image)) * seen.weight.sign()
+    signal = seen.appraisal.tone().code(seen.light) * seen.weight.sign()
     problem = Problem((filters,), signal, seen.weight, sparsity, seen.blur)
     state = starting_state((codes,), (codes,), image)
     state = state._replace(synthesis=image, blurred=convolve(image, seen.blur))
