@@ -18,6 +18,7 @@ from typing import Any
 from torchcsc import read_psf, save_dictionary
 from torchcsc.files.atomic import check_writable
 from torchcsc.learning import Recipe, learn_dictionary, train_model
+from torchcsc.learning.photons import train_photons
 from torchcsc.learning.refining import train_refiner
 
 
@@ -50,16 +51,20 @@ def build_parser() -> argparse.ArgumentParser:
     dictionary = commands.add_parser("dictionary", help="learn a multiscale dictionary")
     unrolled = commands.add_parser("unrolled", help="train a model for Deblur")
     refiner = commands.add_parser("refiner", help="train the networks behind estimate_psf")
+    photons = commands.add_parser("photons", help="train the model for counts, on simulations")
     for command in (dictionary, unrolled, refiner):
-        output = "a folder" if command is unrolled else "a .safetensors file"
         command.add_argument("images", type=Path, help="a folder of photographs")
+    for command in (dictionary, unrolled, refiner, photons):
+        output = "a folder" if command is unrolled else "a .safetensors file"
         command.add_argument("-o", "--output", type=Path, required=True, help=output)
     for command in (dictionary, unrolled):
         command.add_argument("--device", default="cpu")
-    for command in (dictionary, refiner):
+    for command in (dictionary, refiner, photons):
         command.add_argument("--force", action="store_true", help="replace an existing output")
     refiner.add_argument("--start", help="weights to go on from: psf-refiner, or a file")
     add_options(refiner, train_refiner)
+    photons.add_argument("--start", help="weights to go on from: photons, or a file")
+    add_options(photons, train_photons)
     dictionary.add_argument(
         "--scales", type=scales, default="8:16,12:32,16:48", help="WIDTH:COUNT,…"
     )
@@ -73,7 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main() -> None:
     options = vars(build_parser().parse_args())
-    command, images, output = (options.pop(k) for k in ("command", "images", "output"))
+    command, images, output = (options.pop(k, None) for k in ("command", "images", "output"))
     device = options.pop("device", None)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
@@ -81,6 +86,8 @@ def main() -> None:
             check_writable(output, overwrite=options.pop("force"))
         if command == "refiner":
             train_refiner(images, output, **options)
+        elif command == "photons":
+            train_photons(output, **options)
         elif command == "dictionary":
             save_dictionary(learn_dictionary(images, device=device, **options), output)
         else:

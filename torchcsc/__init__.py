@@ -1,40 +1,12 @@
-"""Convolutional sparse coding with correct boundaries, as a differentiable PyTorch layer."""
+"""Convolutional sparse coding with correct boundaries, as a differentiable PyTorch layer.
 
-from torchcsc import kernel, moved, terms  # noqa: F401
-from torchcsc.convert import replace_convolutions
-from torchcsc.deblur import Deblur
-from torchcsc.deblur.arrays import estimate_psf, restore
-from torchcsc.deblur.noise import estimate_noise
-from torchcsc.deblur.psf import disk_psf, gaussian_psf, motion_psf
-from torchcsc.dictionary import Dictionary
-from torchcsc.files import read_image, read_psf, write_image
-from torchcsc.files.weights import load_dictionary, load_model, save_dictionary, save_model
-from torchcsc.layer import MaskedCSC
-from torchcsc.operators.shrinkage import soft_threshold
-from torchcsc.solvers.implicit import ConvergenceWarning
-from torchcsc.solvers.solution import Solution
-from torchcsc.unrolled import UnrolledCSC
+The public names are listed in ``__init__.pyi``. Each is imported when it is first used, so that
+the command can answer ``--help`` without torch.
+"""
 
-__all__ = [
-    "ConvergenceWarning",
-    "Deblur",
-    "Dictionary",
-    "MaskedCSC",
-    "Solution",
-    "UnrolledCSC",
-    "disk_psf",
-    "estimate_noise",
-    "estimate_psf",
-    "gaussian_psf",
-    "load_dictionary",
-    "load_model",
-    "motion_psf",
-    "read_image",
-    "read_psf",
-    "replace_convolutions",
-    "restore",
-    "save_dictionary",
-    "save_model",
-    "soft_threshold",
-    "write_image",
-]
+import lazy_loader
+
+from torchcsc import moved  # noqa: F401
+
+__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [name for name in _names if name not in ("kernel", "terms")]

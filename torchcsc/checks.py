@@ -44,6 +44,12 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def dimensions(ndim: Any) -> int:
+    if isinstance(ndim, bool) or ndim not in (2, 3):
+        raise ValueError(f"ndim must be 2 or 3, got {ndim!r}")
+    return int(ndim)
+
+
 def for_each_axis(name: str, value: Any, ndim: int) -> tuple[int, ...]:
     """Positive integers, from one for all axes or one for each."""
     values = value if isinstance(value, tuple | list) else (value,) * ndim

@@ -1,11 +1,7 @@
-"""What the present call may do with a tensor: read its values, overwrite it, allocate more."""
+"""What the present call may do with a tensor: read its values, overwrite it, round it."""
 
-import ctypes
-import math
-import mmap
-import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -52,49 +48,12 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-def untouched_zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Zeros on the CPU that take memory only where they are written, which suits sparse codes."""
-    size = math.prod(shape) * like.element_size()
-    if size < 2**25 or not hasattr(mmap, "MAP_PRIVATE"):
-        return like.new_zeros(shape)
-    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    return torch.frombuffer(pages, dtype=like.dtype).view(shape)
-
-
-def release_freed_memory() -> None:
-    """Hand freed pages back to the system, where the C library can.
-
-    glibc puts small, lasting objects into the holes that freed tensors leave, after which no
-    tensor fits there. The process then grows at every iteration although it holds no more.
-    """
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-def free_memory(device: torch.device) -> int | None:
-    """Bytes that can still be allocated on the device, or None where that is unknown."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    if device.type != "cpu":
-        return None
-    import psutil
-
-    free = psutil.virtual_memory().available
-    # A container's limit does not show in the machine's own figures.
-    with suppress(OSError, ValueError):
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
-
-
-def require_memory(needed: int, device: torch.device, task: str, remedy: str) -> None:
-    """Refuse a task before it starts, rather than let the system kill it half way."""
-    if needed < 2**28:  # Asking the system would cost more than a small solve does.
-        return
-    free = free_memory(device)
-    if free is not None and needed > free:
-        raise MemoryError(
-            f"{task} needs about {needed / 1e9:.1f} GB but {device} has {free / 1e9:.1f} GB free; "
-            + remedy
-        )
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Without TF32, which cuDNN uses by default, and whose 10 bits keep a solve from converging."""
+    convolutions: Any = getattr(torch.backends.cudnn, "conv")  # noqa: B009 - it has no stub
+    before, convolutions.fp32_precision = convolutions.fp32_precision, "ieee"
+    try:
+        yield
+    finally:
+        convolutions.fp32_precision = before

@@ -20,11 +20,15 @@ LAM, ITERATIONS, GAP = 0.1, 5, 0.01
 
 def pasted(signal: Tensor, filters: Tensor, rate: float) -> Tensor:
     """It is given its step, and has no codes beyond the frame, so it does a little less."""
-    codes = ahead = functional.softshrink(rate * torch.conv2d(signal, filters, padding=1), rate * LAM)
+    codes = ahead = functional.softshrink(
+        rate * torch.conv2d(signal, filters, padding=1), rate * LAM
+    )
     momentum = (1 + math.sqrt(5)) / 2
     for _ in range(ITERATIONS - 1):
         error = signal - functional.conv_transpose2d(ahead, filters, padding=1)
-        new = functional.softshrink(ahead + rate * torch.conv2d(error, filters, padding=1), rate * LAM)
+        new = functional.softshrink(
+            ahead + rate * torch.conv2d(error, filters, padding=1), rate * LAM
+        )
         previous, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         codes, ahead = new, new + (previous - 1) / momentum * (new - codes)
     return codes
@@ -52,7 +56,9 @@ def run(setting: Setting) -> str:
         for layer, iterations in zip(layers, needed, strict=True):
             layer.iterations = iterations
         with torch.no_grad():
-            slow, quick = interleaved(setting, *(partial(layer, signal) for layer in layers), rounds=1)
+            slow, quick = interleaved(
+                setting, *(partial(layer, signal) for layer in layers), rounds=1
+            )
         rows.append(
             [
                 f"{channels} to {count}, {size}×{size}",

@@ -5,10 +5,13 @@ import importlib.metadata
 from typing import Any, NoReturn
 
 from torchcsc.cli import values
-from torchcsc.files.formats import SUFFIXES
-from torchcsc.files.psf import MAX_PSF_SIDE, MAX_TEXT_BYTES
-from torchcsc.files.reading import MAX_PIXELS
-from torchcsc.files.weights import SHIPPED_MODELS
+from torchcsc.files.formats import (
+    MAX_PIXELS,
+    MAX_PSF_SIDE,
+    MAX_TEXT_BYTES,
+    SHIPPED_MODELS,
+    SUFFIXES,
+)
 
 _EXAMPLES = {
     "demo": ["torchcsc demo"],
@@ -17,6 +20,8 @@ _EXAMPLES = {
         "torchcsc deblur soft.jpg --psf gaussian:1.5 -o sharp.png",
         "torchcsc deblur shaken.png --psf motion:15,30 -o sharp.png --compare both.png",
         "torchcsc deblur scans/ --psf measured.tif -o restored/ --skip-existing",
+        "torchcsc deblur stack.tif --psf bead.tif -o sharp.tif",
+        "torchcsc deblur galaxy.fits --psf moffat:3.5 --model photons -o sharp.fits",
     ],
     "denoise": ["torchcsc denoise grainy.png -o clean.png"],
     "inpaint": ["torchcsc inpaint scratched.png --mask scratches.png -o whole.png"],
@@ -65,13 +70,23 @@ def build_parser() -> argparse.ArgumentParser:
     _add_common(demo)
 
     deblur = command("deblur", "remove camera shake, defocus or another blur")
-    deblur.add_argument(
+    blurs = deblur.add_mutually_exclusive_group()
+    blurs.add_argument(
         "--psf",
         type=values.psf,
         default="auto",
         help="the blur, in pixels, as the image is displayed: gaussian:SIGMA, disk:RADIUS, "
-        "motion:LENGTH,ANGLE (degrees anticlockwise), or an image, .npy, .mat or text file. "
+        "motion:LENGTH,ANGLE (degrees anticlockwise), moffat:FWHM,BETA, airy:RADIUS, "
+        "microscope:NA,WAVELENGTH,INDEX,SLICE,PIXEL (nanometres), or an image, stack, .npy, .mat "
+        "or text file. A 3-D PSF restores z-stacks as volumes. "
         "auto (default) estimates it, and gaussian, disk or motion alone estimates the numbers",
+    )
+    blurs.add_argument(
+        "--channel-psf",
+        type=values.psf,
+        action="append",
+        metavar="PSF",
+        help="in the place of --psf, once for each channel in turn",
     )
     deblur.add_argument(
         "--psf-region",
@@ -94,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     inpaint = command("inpaint", "fill in missing pixels; the rest change only with --noise")
     _add_restoring(inpaint, needs_mask=True)
     for unblurred in (denoise, inpaint):
-        unblurred.set_defaults(psf=None, psf_region=None, save_psf=None)
+        unblurred.set_defaults(psf=None, channel_psf=None, psf_region=None, save_psf=None)
     return parser
 
 
@@ -106,7 +121,7 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
         nargs="+",
         type=values.path,
         metavar="IN",
-        help="PNG, JPEG, TIFF, WebP, BMP or .npy files, or folders of them",
+        help="PNG, JPEG, TIFF, WebP, BMP, HEIC, FITS or .npy files, or folders of them",
     )
     add(
         "-o",
@@ -157,6 +172,13 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
         metavar="SUFFIX",
         help="the format of the files written into a folder, such as png or tif",
     )
+    add("--float", action="store_true", help="write floats, in the same units, so nothing clips")
+    add = parser.add_argument_group(
+        "photon counts, with --model photons (default: estimated)"
+    ).add_argument
+    add("--gain", type=values.positive, help="photons, or electrons, per unit of the file")
+    add("--offset", type=values.number, help="the value without light; minus a subtracted sky")
+    add("--read-noise", type=values.noise, metavar="SIGMA", help="in photons")
     existing = _add_common(parser)
     existing.add_argument(
         "--skip-existing", action="store_true", help="pass over inputs whose output exists"

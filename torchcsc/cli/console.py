@@ -78,7 +78,7 @@ def _describe(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
         return str(error) or "out of memory; set a lower --memory"
-    if isinstance(error, OSError | ValueError | TypeError):
+    if isinstance(error, OSError | ValueError | TypeError | ImportError):
         return str(error)
     return f"{type(error).__name__}: {error} (TORCHCSC_TRACEBACK=1 shows where)"
 

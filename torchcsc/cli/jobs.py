@@ -1,5 +1,6 @@
 """Which file becomes which, settled before any work is done."""
 
+import glob
 import os
 import sys
 from argparse import Namespace
@@ -26,10 +27,11 @@ class Job(NamedTuple):
 
 def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
     """The jobs that the options ask for, in an order that all processes agree on."""
-    inputs = [Path(name) for name in options.inputs]
+    inputs = [Path(name) for pattern in options.inputs for name in _expanded(pattern)]
     output = Path(options.output)
     compare, psf = (Path(name) if name else None for name in (options.compare, options.save_psf))
-    aids = [Path(aid) for aid in (options.psf, options.mask) if isinstance(aid, str | Path)]
+    named = (options.psf, *(options.channel_psf or ()), options.mask)
+    aids = [Path(aid) for aid in named if isinstance(aid, str | Path)]
     many = len(inputs) > 1 or inputs[0].is_dir()
     if many or output.is_dir() or options.output.endswith(("/", os.sep)):
         folders = {
@@ -63,6 +65,12 @@ def check_destination(path: Path, force: bool) -> None:
         check_writable(path, overwrite=force)
     except FileExistsError as error:
         raise FileExistsError(f"{error}; --force overwrites it") from None
+
+
+def _expanded(name: str) -> list[str]:
+    """The shells of Windows leave ``*.jpg`` to the program."""
+    matches = [] if os.path.lexists(name) else glob.glob(name.replace("[", "[[]"))
+    return sorted(matches) or [name]
 
 
 def _check_folder(flag: str, name: str | None) -> None:

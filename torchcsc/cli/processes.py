@@ -8,6 +8,8 @@ from datetime import timedelta
 
 import torch
 
+PIECE = 2**22  # bytes; the store takes at most twice this at once
+
 
 def rank_and_count() -> tuple[int, int]:
     """Which of how many processes this is."""
@@ -17,6 +19,11 @@ def rank_and_count() -> tuple[int, int]:
     if not (rank.isdecimal() and count.isdecimal() and int(rank) < int(count)):
         raise ValueError(f"expected 0 <= RANK < WORLD_SIZE, got {rank!r} and {count!r}")
     return int(rank), int(count)
+
+
+def under_torchrun() -> bool:
+    """Whether other processes are sure to exist. Many cluster shells set RANK without any."""
+    return rank_and_count()[1] > 1 and "TORCHELASTIC_RUN_ID" in os.environ
 
 
 def choose_device(name: str | None) -> torch.device:
@@ -34,21 +41,45 @@ def choose_device(name: str | None) -> torch.device:
     return torch.device(name)
 
 
+class Team:
+    """The processes that ``torchrun`` started, which talk through its store."""
+
+    def __init__(self) -> None:
+        self.rank, self.count = rank_and_count()
+        store = next(torch.distributed.rendezvous("env://", timeout=timedelta(days=7)))[0]
+        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+        self.store = torch.distributed.PrefixStore(f"torchcsc/{attempt}", store)
+
+    def send(self, key: str, content: bytes) -> None:
+        starts = range(0, len(content), PIECE)
+        for index, start in enumerate(starts):
+            self.store.set(f"{key}/{index}", content[start : start + PIECE])  # type: ignore[arg-type]
+        self.store.set(key, str(len(starts)))
+
+    def receive(self, key: str) -> bytes:
+        """Waits for it."""
+        names = [f"{key}/{index}" for index in range(int(self.store.get(key)))]
+        content = b"".join(map(self.store.get, names))
+        for name in names:
+            self.store.delete_key(name)
+        return content
+
+    def agree(self, key: str, value: bool) -> bool:
+        """Whether it is true in all of them."""
+        self.store.set(f"{key}/{self.rank}", str(int(value)))
+        return all(int(self.store.get(f"{key}/{other}")) for other in range(self.count))
+
+
 @contextmanager
-def finishing_together() -> Iterator[None]:
-    """Wait for the other processes after the block.
+def joined() -> Iterator[Team | None]:
+    """The team, if there is one, for which the block's end waits.
 
     ``torchrun`` kills them all as soon as one exits with a failure, so without this one bad file
     would cost the others their shares.
     """
-    yield
-    rank, count = rank_and_count()
-    if count == 1 or "TORCHELASTIC_RUN_ID" not in os.environ:
-        return
-    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    keys = [f"torchcsc/{attempt}/done/{other}" for other in range(count)]
+    team = Team() if under_torchrun() else None
+    yield team
     # The process that hosts the store may leave first, and only does so when all are done.
-    with suppress(torch.distributed.DistError):
-        store, _, _ = next(torch.distributed.rendezvous("env://", timeout=timedelta(days=7)))
-        store.set(keys[rank], "")
-        store.wait(keys)
+    if team is not None:
+        with suppress(torch.distributed.DistError):
+            team.agree("done", True)

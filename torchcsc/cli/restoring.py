@@ -5,19 +5,22 @@ from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
-from torchcsc.cli.processes import choose_device, finishing_together, rank_and_count
-from torchcsc.deblur.arrays import ArrayDeblur
+from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, under_torchrun
+from torchcsc.cli.stacks import StackDeblur
 from torchcsc.deblur.blind.estimate import Search
 from torchcsc.deblur.pipeline import Restored
 from torchcsc.deblur.planes import Hints
+from torchcsc.deblur.samples import ArrayDeblur
 from torchcsc.deblur.tiles import Progress
-from torchcsc.files.formats import FORMATS, format_to_write
+from torchcsc.files.formats import FORMATS, Format, format_to_write
 from torchcsc.files.picture import Picture
 from torchcsc.files.psf import read_psf
 from torchcsc.files.reading import read_picture
@@ -26,51 +29,69 @@ from torchcsc.files.writing import check_fits, write_image, write_picture
 
 def restore_files(options: Namespace, console: Console) -> None:
     """Do this process's share of the files, going on past those that fail."""
-    psf = options.psf
-    if isinstance(psf, Path):
-        psf = read_psf(psf, max_side=options.max_psf_side, max_text_bytes=options.max_text_bytes)
-    if isinstance(psf, Search):
-        psf = psf._replace(region=options.psf_region)
-    elif options.psf_region:
-        raise ValueError("--psf-region is where the blur is estimated, but --psf gives the blur")
+    deblur, (rank, count), jobs = _deblur(options), rank_and_count(), plan(options, console.warn)
+    with joined() as team:
+        # With too few files to go round, all work on each: on its time points and channels.
+        team = team if len(jobs) < count else None
+        share = jobs if team else jobs[rank::count]
+        if len(share) < len(jobs):
+            (console.say if under_torchrun() else console.warn)(
+                f"RANK={rank} and WORLD_SIZE={count} are set, so this process takes {len(share)} of "
+                f"the {len(jobs)} files and leaves the rest to others; unset them to do all"
+            )
+        for number, job in enumerate(share, start=1):
+            counter = f"[{number}/{len(share)}] " if len(share) > 1 else ""
+            with console.reporting(job.source), console.progress(counter + job.source.name) as bar:
+                if said := _run(job, deblur, options, bar, team):
+                    console.say(said)
+
+
+def _deblur(options: Namespace) -> StackDeblur:
+    psfs = [_psf(given, options) for given in options.channel_psf or [options.psf]]
+    ndim, *others = {psf.ndim if isinstance(psf, Tensor) else 2 for psf in psfs}
+    if others:
+        raise ValueError("--channel-psf gives both 2-D and 3-D PSFs; expected one kind")
+    if options.save_psf and (ndim == 3 or len(psfs) > 1):
+        raise ValueError("--save-psf writes one 2-D PSF, but there are several, or a 3-D one")
     mask = _read_mask(options)
-    hints = Hints(None, options.linear_light, options.mask_clipped, options.strength)
+    hints = Hints(**{name: value for name, value in vars(options).items() if name in Hints._fields})
     device = choose_device(options.device)
-    deblur = ArrayDeblur(psf, options.noise, hints, options.model, device, options.memory)
-    rank, count = rank_and_count()
-    jobs = plan(options, console.warn)[rank::count]
-    with finishing_together():
-        for number, job in enumerate(jobs, start=1):
-            with console.reporting(job.source):
-                if options.skip_existing and job.output.is_file():
-                    console.say(f"{job.source}: skipped, {job.output} exists")
-                    continue
-                counter = f"[{number}/{len(jobs)}] " if len(jobs) > 1 else ""
-                with console.progress(counter + job.source.name) as progress:
-                    said = _run(job, deblur, mask, options, progress)
-                console.say(f"{job.source} -> {', '.join(map(str, job.destinations))}{said}")
+    each = ArrayDeblur(options.noise, hints, options.model, device, options.memory, ndim)
+    return StackDeblur(each, psfs, mask, options.command == "inpaint", options.float)
+
+
+def _psf(psf: Any, options: Namespace) -> Any:
+    if isinstance(psf, Search):
+        return psf._replace(region=options.psf_region)
+    if options.psf_region:
+        raise ValueError("--psf-region is where the blur is estimated, but --psf gives the blur")
+    if not isinstance(psf, Path):
+        return psf
+    limits = {"max_side": options.max_psf_side, "max_text_bytes": options.max_text_bytes}
+    return read_psf(psf, ndim=None, **limits)
 
 
 def _run(
-    job: Job, deblur: ArrayDeblur, mask: np.ndarray | None, options: Namespace, progress: Progress
-) -> str:
-    """Restore one file, and return what was assumed, as the end of a line."""
-    for destination in job.destinations:
-        check_destination(destination, options.force)
-    picture = read_picture(job.source, max_pixels=options.max_pixels)
-    format = job.format or FORMATS[picture.format]
-    check_fits(picture, format, job.output)
-    height, width = picture.colour.shape[1:3]
-    if mask is not None and mask.shape != (height, width):
-        raise ValueError(
-            f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
-        )
-    restored, how = _restore_pages(picture, deblur, mask, progress)
-    if options.command == "inpaint" and not options.noise and mask is not None:
-        np.copyto(restored, picture.colour, where=mask[..., None] & ~np.isnan(picture.colour))
-    write_picture(job.output, replace(picture, colour=restored), format, overwrite=options.force)
+    job: Job, deblur: StackDeblur, options: Namespace, progress: Progress, team: Team | None
+) -> str | None:
+    """Restore one file, and return the line that says so; a helper has none."""
+    ready = False
+    try:
+        if options.skip_existing and job.output.is_file():
+            return f"{job.source}: skipped, {job.output} exists"
+        picture, format = _opened(job, deblur, options)
+        ready = True
+    finally:
+        ready = team.agree(f"ready/{job.output}", ready) if team else ready
+    if not ready:
+        raise ValueError("another process cannot work on it")
+    restored, how = deblur(picture, progress, team, str(job.output))
+    if team and team.rank:
+        return None
+    result = replace(picture, colour=restored, bits=None if options.float else picture.bits)
+    write_picture(job.output, result, format, overwrite=options.force)
     if job.psf:
-        psf = deblur.psf if how.found is None else how.found.psf
+        psf = deblur.psfs[0] if how.found is None else how.found.psf
         depth = format_to_write(job.psf).bits
         write_image(
             job.psf, psf / psf.max() if depth else psf, bit_depth=depth, overwrite=options.force
@@ -80,43 +101,43 @@ def _run(
         before, after = picture.colour[middle], restored[middle]
         inset = None if how.found is None else how.found.psf.cpu().numpy()
         write_comparison(job.comparison, before, after, labels, options.force, inset)
-    said = ", ".join(_assumptions(how, picture.white, deblur))
-    return f" ({said})" if said else ""
+    said = ", ".join(_assumptions(how, picture.white, options))
+    return f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)
 
 
-def _assumptions(how: Restored, white: int, deblur: ArrayDeblur) -> Iterator[str]:
-    blurred = deblur.psf is not None
+def _opened(job: Job, deblur: StackDeblur, options: Namespace) -> tuple[Picture, Format]:
+    for destination in job.destinations:
+        check_destination(destination, options.force)
+    picture, mask = read_picture(job.source, max_pixels=options.max_pixels), deblur.mask
+    format = job.format or FORMATS[picture.format]
+    if options.float and (format.bits or picture.alpha is not None):
+        raise ValueError("--float needs TIFF, FITS or .npy output, and an image without alpha")
+    height, width = picture.colour.shape[1:3]
+    if mask is not None and mask.shape != (height, width):
+        raise ValueError(
+            f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
+        )
+    check_fits(picture, format, job.output)
+    return picture, format
+
+
+def _assumptions(how: Restored, white: int, options: Namespace) -> Iterator[str]:
+    blurred = options.command == "deblur"
     if how.found is not None:
         height, width = how.found.psf.shape
         blurred = height * width > 1
         shape = how.found.name or f"a blur of {width}×{height} pixels"
         yield f"found {shape if blurred else 'no blur'}"
-    if how.assumed is not None:
-        level = float(how.assumed.noise.mean()) / white
-        yield f"estimated noise {level:.2g}" if deblur.noise is None else f"noise {deblur.noise:g}"
-        if blurred:
-            yield "linear light" if how.assumed.linear_light.any() else "no linear light"
-
-
-def _restore_pages(
-    picture: Picture, deblur: ArrayDeblur, mask: np.ndarray | None, progress: Progress
-) -> tuple[np.ndarray, Restored]:
-    """Every page, and how the middle one was restored."""
-    pages, assumed = len(picture.colour), []
-    restored = np.empty(picture.colour.shape, picture.colour.dtype)
-    for index, page in enumerate(picture.colour):
-
-        def advance(fraction: float, done: int = index) -> None:
-            progress((done + fraction) / pages)
-
-        try:
-            restored[index], found = deblur(page, picture.white, mask, advance)
-        except ValueError as error:
-            if pages == 1:
-                raise
-            raise ValueError(f"page {index + 1}: {error}") from error
-        assumed.append(found)
-    return restored, assumed[pages // 2]
+    noise, linear_light, gain = how.assumed or (None, None, None)
+    if gain is not None:
+        yield f"{'gain' if options.gain else 'estimated gain'} {float(gain.mean()):.3g}"
+    if noise is not None:
+        level = float(noise.mean()) / white
+        yield (
+            f"estimated noise {level:.2g}" if options.noise is None else f"noise {options.noise:g}"
+        )
+    if blurred and linear_light is not None:
+        yield "linear light" if linear_light.any() else "no linear light"
 
 
 def _read_mask(options: Namespace) -> np.ndarray | None:

@@ -5,43 +5,59 @@ import os
 import re
 from argparse import ArgumentTypeError
 from pathlib import Path
+from typing import Any
 
-from torch import Tensor
-
-from torchcsc.deblur.blind.estimate import Search
-from torchcsc.deblur.blind.families import BUILDERS
-
-# A Gaussian takes no second number, which would let "gaussian:1,5" pass for something else.
+# The least and the most numbers. A Gaussian takes one, or "gaussian:1,5" would pass for two.
 _USAGES = {
-    "gaussian": (1, "gaussian:SIGMA, such as gaussian:1.5"),
-    "disk": (1, "disk:RADIUS, such as disk:2.5"),
-    "motion": (2, "motion:LENGTH,ANGLE, such as motion:15,30"),
+    "gaussian": (1, 1, "gaussian:SIGMA, such as gaussian:1.5"),
+    "disk": (1, 1, "disk:RADIUS, such as disk:2.5"),
+    "motion": (1, 2, "motion:LENGTH,ANGLE, such as motion:15,30"),
+    "moffat": (1, 2, "moffat:FWHM,BETA, such as moffat:3.5,2.5"),
+    "airy": (1, 1, "airy:RADIUS, such as airy:2.5"),
+    "microscope": (
+        5,
+        5,
+        "microscope:NA,NM,INDEX,SLICE,PIXEL, such as microscope:1.4,520,1.515,300,130",
+    ),
 }
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
-def psf(text: str) -> Tensor | Path | Search:
+def psf(text: str) -> Any:
     """A built PSF, the path of a file that exists, or what to look for."""
+    from torchcsc.deblur import psf as builders
+    from torchcsc.deblur.blind.estimate import Search
+    from torchcsc.deblur.blind.families import BUILDERS
+
     name, colon, rest = text.partition(":")
     name = name.strip().lower()
-    known = name in BUILDERS or (name == "auto" and not colon)
+    known = name in _USAGES or (name == "auto" and not colon)
     if os.path.exists(text) and not (known and os.path.isdir(text)):
         return Path(text)
-    if known and not colon:
+    if name in ("auto", *BUILDERS) and not colon:
         return Search(None if name == "auto" else name)
     if not known:
         raise ArgumentTypeError(
-            f"there is no file {text!r}; "
-            "expected a file, auto, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,ANGLE"
+            f"there is no file {text!r}; expected a file, auto, or numbers after one of "
+            + ", ".join(f"{name}:" for name in _USAGES)
         )
-    most, usage = _USAGES[name]
-    numbers = [number.strip() for number in rest.split(",")]
-    if len(numbers) > most or not all(re.fullmatch(_NUMBER, number) for number in numbers):
+    least, most, usage = _USAGES[name]
+    words = [word.strip() for word in rest.split(",")]
+    if not least <= len(words) <= most or not all(re.fullmatch(_NUMBER, word) for word in words):
         raise ArgumentTypeError(f"expected {usage}, got {text!r}")
+    numbers: list[Any] = list(map(float, words))
+    if name == "microscope":
+        numbers[3:] = [tuple(numbers[3:])]
     try:
-        return BUILDERS[name](*map(float, numbers))
-    except ValueError as error:
+        return getattr(builders, f"{name}_psf")(*numbers)
+    except (ValueError, ImportError) as error:
         raise ArgumentTypeError(str(error)) from None
+
+
+def number(text: str) -> float:
+    if not re.fullmatch(_NUMBER, text.strip()) or not math.isfinite(float(text)):
+        raise ArgumentTypeError(f"expected a number, got {text!r}")
+    return float(text)
 
 
 def region(text: str) -> tuple[int, ...]:

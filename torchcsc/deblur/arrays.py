@@ -1,9 +1,8 @@
 """Restore a NumPy array or a PIL image in one call, or estimate its blur."""
 
-import math
-import numbers
 import os
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -13,16 +12,13 @@ from torch import Tensor
 from torchcsc import checks
 from torchcsc.deblur.blind.estimate import Search, find_blur
 from torchcsc.deblur.pipeline import (
-    Restored,
-    checked_hints,
     checked_psf,
-    following,
-    resolve_model,
-    restore_images,
 )
 from torchcsc.deblur.planes import Hints
-from torchcsc.deblur.tiles import Progress
-from torchcsc.files.samples import full_scale, join_alpha, quantise, split_alpha
+from torchcsc.deblur.samples import ArrayDeblur, as_planes, checked_mask
+from torchcsc.deblur.tiles import Progress, progress_within
+from torchcsc.files.beads import isolated
+from torchcsc.files.samples import full_scale, join_alpha, split_alpha
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -32,7 +28,7 @@ ImageT = TypeVar("ImageT", np.ndarray, "Image.Image")
 
 def restore(
     image: ImageT,
-    psf: Tensor | np.ndarray | str | None = None,
+    psf: Tensor | np.ndarray | Sequence[Any] | str | None = None,
     *,
     noise: float | None = None,
     mask: np.ndarray | None = None,
@@ -43,27 +39,37 @@ def restore(
     device: str | torch.device = "cpu",
     memory: int | None = None,
     progress: Progress | None = None,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    gain: float | None = None,
+    offset: float | None = None,
+    read_noise: float | None = None,
 ) -> ImageT:
     """Deblur, denoise or inpaint an image, and return it in its own type and units.
 
     Integers are rounded and clipped to their type; floats are not clipped. NaN counts as missing
-    and is filled in. Alpha, the last of two or of four channels, is copied.
+    and is filled in. Without ``channel_axis``, three channels are RGB, and the last of two or of
+    four is alpha, which is copied.
 
     Args:
         image: An array of shape ``(H, W)`` or ``(H, W, 1 to 4)``, or a PIL image. PIL modes that
             do not hold intensities, such as palette or CMYK, come back as grey or RGB.
         psf: The ``(h, w)`` blur, the same way up as the pixels are stored; ``None`` for no blur.
             It is scaled to sum to 1. ``"auto"`` estimates it, as :func:`estimate_psf` does.
+            A 3-D one has any background removed and its centre found. A list, or an array with the
+            image's ``channel_axis``, gives each channel its own.
         noise: Standard deviation of white noise: a fraction of full scale for integers of up to 32
             bits, otherwise in the image's units. ``None`` estimates noise of any kind.
         mask: ``(H, W)``, or one plane for each colour channel: true or 1 where the image is
             observed, false or 0 where it is missing.
-        strength, linear_light, model: As for :class:`Deblur`.
+        strength, linear_light, model, gain, offset, read_noise: As for :class:`Deblur`.
         mask_clipped: Treat samples at the image's highest value as clipped. The default model
             does so by itself where that value is full scale.
         device: Where to compute.
         memory: Budget in bytes, as for :class:`Deblur`.
         progress: Called with the fraction done.
+        ndim: 3 for a volume ``(D, H, W)``, which ``model="photons"`` restores.
+        channel_axis: The axis of any number of independent channels: no colour, and no alpha.
 
     Example:
         >>> from torchcsc import gaussian_psf
@@ -72,12 +78,31 @@ def restore(
         >>> sharp.shape, sharp.dtype
         ((24, 32, 3), dtype('uint8'))
     """
-    hints = checked_hints(linear_light, mask_clipped, strength)
-    deblur = ArrayDeblur(psf, noise, hints, model, device, memory)
+    hints = Hints(None, linear_light, mask_clipped, strength, False, gain, offset, read_noise)
+    deblur = ArrayDeblur(noise, hints, model, device, memory, ndim)
     array = _samples(image, "a NumPy array or a PIL image (for tensors, use Deblur)")
-    colour, alpha = split_alpha(np.atleast_3d(array))
-    restored = join_alpha(deblur(colour, full_scale(array.dtype), mask, progress)[0], alpha)
-    restored = restored.reshape(array.shape).astype(array.dtype, copy=False)
+    colour, alpha = _channels_last(array, ndim, channel_axis)
+    if channel_axis is not None and np.ndim(mask) == array.ndim:
+        mask = np.moveaxis(np.asarray(mask), channel_axis, -1)
+    psfs, white = _psfs(psf, colour, channel_axis), full_scale(array.dtype)
+    if len(psfs) == 1 and channel_axis is None:
+        restored = join_alpha(deblur(colour, psfs[0], white, mask, progress)[0], alpha)
+    else:
+        restored, count = np.empty(colour.shape, colour.dtype), colour.shape[-1]
+        masks = (
+            np.broadcast_to(checked_mask(colour, mask), colour.shape) if mask is not None else None
+        )
+        for c in range(count):
+            part, within = (
+                np.s_[..., c : c + 1],
+                progress_within(progress, c / count, (c + 1) / count),
+            )
+            seen = None if masks is None else masks[part]
+            restored[part] = deblur(colour[part], psfs[c % len(psfs)], white, seen, within)[0]
+        restored = np.moveaxis(
+            join_alpha(restored, alpha), -1, -1 if channel_axis is None else channel_axis
+        )
+    restored = np.ascontiguousarray(restored.reshape(array.shape), array.dtype)
     if isinstance(image, np.ndarray):
         return restored
 
@@ -120,8 +145,8 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
             raise ValueError(f"image must be one image, got a batch of {len(planes)}")
     else:
         array = _samples(image, "a tensor, a NumPy array or a PIL image")
-        colour = split_alpha(np.atleast_3d(array))[0]
-        planes = _planes(colour, np.float32 if colour.dtype.itemsize <= 2 else np.float64)
+        colour = _channels_last(array, 2, None)[0]
+        planes = as_planes(colour, np.float32 if colour.dtype.itemsize <= 2 else np.float64)
     if planes.isinf().any():
         raise ValueError("image has infinite values; mark missing pixels with NaN")
     planes, mask = checks.observed("image", planes, ~planes.isnan())
@@ -129,71 +154,6 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
     if found.doubt is not None:
         warnings.warn(found.doubt, stacklevel=2)
     return found.psf
-
-
-class ArrayDeblur:
-    """The settings of :func:`restore`, to be applied to any number of images."""
-
-    def __init__(
-        self,
-        psf: Any,
-        noise: float | None,
-        hints: Hints,
-        model: Any,
-        device: str | torch.device,
-        memory: int | None,
-    ) -> None:
-        if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
-            raise TypeError(f"noise must be a number or None, got {noise!r}")
-        if noise is not None and not 0 <= noise < math.inf:
-            raise ValueError(f"noise must be finite and not negative, got {noise}")
-        self.psf, self.noise, self.hints = checked_psf(psf), noise, hints
-        self.model = following(resolve_model(model), torch.device(device), torch.float32)
-        self.memory = None if memory is None else int(checks.between("memory", memory, 0))
-
-    @torch.no_grad()
-    def __call__(
-        self, colour: np.ndarray, white: int, mask: Any = None, progress: Progress | None = None
-    ) -> tuple[np.ndarray, Restored]:
-        """Restore ``(H, W, C)`` samples without alpha, whose full scale is ``white``."""
-        weights = _weights(colour, mask)
-        low, high = _observed_range(colour, weights)
-        # Wide samples stay wide until the restorer has taken out their offset and scale.
-        precision = np.float32 if colour.dtype.itemsize <= 2 else np.float64
-        image, observed = checks.observed(
-            "image",
-            _planes(colour, precision),
-            None if weights is None else _planes(weights, precision),
-        )
-        noise, hints = self._noise(white, low, high), self.hints._replace(white=white)
-        restored = restore_images(
-            self.model, image, observed, self.psf, noise, hints, self.memory, progress
-        )
-        values = restored.images[0].permute(1, 2, 0).numpy()
-        values = np.minimum(values, white, out=values) if white > 1 else values
-        return quantise(values, colour.dtype), restored._replace(images=image.new_empty(0))
-
-    def _noise(self, white: int, low: float, high: float) -> float | None:
-        """The given noise level in the image's units."""
-        if self.noise is None:
-            return None
-        level = float(self.noise) * white
-        if white > 1 and self.noise >= 1:
-            raise ValueError(
-                f"noise is a fraction of full scale for integer images, got {self.noise:g}; "
-                f"for {self.noise:g} levels of {white}, give {self.noise / white:.3g}"
-            )
-        if 0 < high - low < level:
-            warnings.warn(
-                f"noise of {self.noise:g} is {level:g} in the image's units, more than its whole "
-                f"range of {low:g} to {high:g}; leave it out to have it estimated",
-                stacklevel=4,
-            )
-        return level
-
-
-def _planes(samples: np.ndarray, dtype: type[np.floating]) -> Tensor:
-    return torch.from_numpy(np.moveaxis(samples, -1, 0).astype(dtype, order="C"))[None]
 
 
 def _samples(image: Any, expected: str) -> np.ndarray:
@@ -210,35 +170,44 @@ def _samples(image: Any, expected: str) -> np.ndarray:
         image = np.asarray(plain(image))
     if image.dtype.kind not in "biuf":
         raise TypeError(f"image must hold real numbers, got {image.dtype}")
-    if image.size == 0 or not (image.ndim == 2 or (image.ndim == 3 and image.shape[2] <= 4)):
-        raise ValueError(f"image must have shape (H, W) or (H, W, 1 to 4), got {image.shape}")
     return image
 
 
-def _weights(colour: np.ndarray, mask: Any) -> np.ndarray | None:
-    """The ``(H, W, 1 or C)`` mask, zero at NaN too, or ``None`` if nothing is missing."""
-    weights = None
-    if mask is not None:
-        given = np.asarray(mask)
-        weights = np.atleast_3d(given)
-        if weights.shape not in (colour.shape, (*colour.shape[:2], 1)):
-            raise ValueError(f"mask must have shape {colour.shape[:2]}, got {given.shape}")
-        if weights.dtype.kind not in "biuf":
-            raise TypeError(f"mask must hold booleans or real numbers, got {weights.dtype}")
-        if not (np.isfinite(weights) & (weights >= 0)).all():
-            raise ValueError("mask must be finite and not negative")
-        # Integer masks are drawn with 1 or with 255, and mean the same.
-        weights = weights.astype(np.float32) if weights.dtype.kind == "f" else weights != 0
-    if colour.dtype.kind == "f" and (missing := np.isnan(colour)).any():
-        weights = ~missing if weights is None else weights * ~missing
-    return weights
+def _channels_last(
+    array: np.ndarray, ndim: int, channel_axis: int | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Colour and alpha."""
+    size = "H, W" if ndim == 2 else "D, H, W"
+    if channel_axis is not None:
+        if array.size == 0 or array.ndim != ndim + 1:
+            raise ValueError(f"image must have the axes {size} and channels, got {array.shape}")
+        if checks.integer("channel_axis", channel_axis, -array.ndim) > ndim:
+            raise ValueError(f"channel_axis is {channel_axis}, but image has {array.ndim} axes")
+        return np.moveaxis(array, channel_axis, -1), None
+    if array.size == 0 or not (array.ndim == ndim or (array.ndim == 3 and array.shape[2] <= 4)):
+        raise ValueError(
+            f"image must have shape ({size}){' or (H, W, 1 to 4)' * (ndim == 2)}, got {array.shape}; "
+            "give ndim=3 for a volume, and channel_axis for other channels"
+        )
+    return (array[..., None], None) if array.ndim == ndim else split_alpha(array)
 
 
-def _observed_range(colour: np.ndarray, weights: np.ndarray | None) -> tuple[float, float]:
-    observed = colour if weights is None else colour[np.broadcast_to(weights > 0, colour.shape)]
-    if observed.size == 0:
-        raise ValueError("every pixel is missing (NaN, or zero in the mask)")
-    low, high = float(observed.min()), float(observed.max())
-    if not math.isfinite(high - low):
-        raise ValueError("image has infinite values; mark missing pixels with NaN or a mask")
-    return low, high
+def _psfs(psf: Any, colour: np.ndarray, channel_axis: int | None) -> list[Any]:
+    """One for all channels, or one for each."""
+    if psf is None or isinstance(psf, str):
+        return [checked_psf(psf)]
+    ndim, channels = colour.ndim - 1, colour.shape[-1]
+    listed = isinstance(psf, list | tuple) and len(psf) > 0 and np.ndim(psf[0]) == ndim
+    psfs = [checks.as_tensor("psf", x).detach().cpu() for x in (psf if listed else [psf])]
+    if channel_axis is not None and psfs[0].ndim == ndim + 1:
+        psfs = list(psfs[0].unbind(channel_axis if psfs[0].shape[channel_axis] == channels else 0))
+    if len(psfs) not in (1, channels):
+        raise ValueError(f"psf is given for {len(psfs)} channels, but the image has {channels}")
+    if ndim == 2 and psfs[0].ndim == 3 and len(psfs[0]) > 1:
+        raise ValueError(
+            f"psf has shape {tuple(psfs[0].shape)}; give ndim=3 for a volume's PSF, or "
+            "channel_axis for one in each channel"
+        )
+    if ndim == 3:
+        return [isolated(checks.point_spread(x.double(), 3)[0, 0].numpy()) for x in psfs]
+    return psfs

@@ -15,34 +15,42 @@ from torchcsc.deblur.pipeline import (
     resolve_model,
     restore_images,
 )
-from torchcsc.deblur.planes import Hints
+from torchcsc.deblur.planes import Hints, Planes
+from torchcsc.files.formats import SHIPPED_MODELS
 from torchcsc.files.tensor_file import PathLike
-from torchcsc.files.weights import SHIPPED_MODELS
 from torchcsc.parameters import DictionaryModule, StorableModule
+from torchcsc.solvers.problem import per_sample
 
 
 class Deblur(StorableModule):
     """Restore blurred or noisy images, assuming nothing about what lies outside the frame.
 
     Args:
-        psf: The point spread function ``(h, w)``, one per sample ``(B, h, w)``, or None for no
-            blur. Its origin is at ``size // 2``, and it acts by true convolution. It is used as
+        psf: The point spread function ``(h, w)``, one per sample ``(B, h, w)``, one per channel
+            ``(B or 1, C, h, w)``, or None for no blur.
+            Its origin is at ``size // 2``, and it acts by true convolution. It is used as
             given, so it should sum to 1. Gradients reach it. ``"auto"`` estimates it from each
             image, as ``estimate_psf`` does; gradients then treat it as constant.
         noise: The standard deviation of white noise in the image's units, one per sample, or None
             to estimate noise of any kind.
         model: ``"auto"`` for the best shipped model, the name of one, a weights file, or a
-            ``MaskedCSC`` or ``UnrolledCSC``. Loaded weights are frozen. A ``MaskedCSC`` runs with
+            ``MaskedCSC`` or ``UnrolledCSC``. ``"photons"`` is for counts.
+            Loaded weights are frozen. A ``MaskedCSC`` runs with
             its own λ, and needs no ``noise``.
         strength: Above 1 deblurs, or without a PSF denoises, more than the model would choose.
         linear_light: Whether the blur acted on the light that sRGB values stand for, as in a
             camera. None lets the default model judge, unless ``noise`` is given.
         memory: Bytes for the solver to work in, beyond a few copies of the image. Larger images
-            are tiled. Default: 512 MiB, or what the PSF needs.
+            are tiled. Default: 512 MiB on a CPU and half of what is free on a GPU, or what the
+            PSF needs.
         progress: Called with the fraction of the work that is done.
+        ndim: 3 for volumes, whose image and PSF have a depth axis before the other two.
+        gain, offset, read_noise: For ``"photons"``: photons per unit of the image, its value
+            without light, and the read noise in photons. What is left out is estimated.
 
     Shape:
-        - image: ``(B, C, H, W)`` or ``(C, H, W)``, in any units. Three channels are RGB.
+        - image: ``(B, C, H, W)`` or ``(C, H, W)``, in any units. Three channels are RGB, unless
+          they have a PSF each or the model is ``"photons"``.
         - mask: broadcasts to the image; 0 marks a missing pixel.
         - output: like the image, and not clamped.
 
@@ -56,6 +64,7 @@ class Deblur(StorableModule):
     # Pickles from before these existed fall back on them.
     _hints = Hints()
     _any_shipped = _blind = False
+    ndim = 2
 
     def __init__(
         self,
@@ -67,33 +76,44 @@ class Deblur(StorableModule):
         linear_light: bool | None = None,
         memory: int | None = None,
         progress: Callable[[float], object] | None = None,
+        ndim: int = 2,
+        gain: float | None = None,
+        offset: float | None = None,
+        read_noise: float | None = None,
     ) -> None:
         super().__init__()
-        self._blind = isinstance(checked_psf(psf), Search)
+        self.model, self._any_shipped = resolve_model(model, ndim), model == "auto"
+        self._blind, self.ndim = isinstance(checked_psf(psf), Search), ndim
         if psf is None or self._blind:
             self.register_buffer("psf", None)
         else:
-            psf = checks.as_tensor("psf", psf)
-            psf = psf if psf.is_floating_point() else psf.float()
-            checks.point_spread(psf, 2)
+            given, psf = psf, checks.as_tensor("psf", psf)
+            # An array's float64 is NumPy's habit, not a wish, and Apple's MPS has no such type.
+            psf = psf if psf.is_floating_point() and isinstance(given, Tensor) else psf.float()
+            checks.point_spread(psf.flatten(0, 1) if psf.ndim == ndim + 2 else psf, ndim)
             self._hold("psf", psf, learn=False)
         if noise is not None:
             checks.nonnegative("noise", checks.as_tensor("noise", noise))
         self.noise, self.progress = noise, progress
         self.memory = None if memory is None else int(checks.between("memory", memory, 0))
-        self._hints = checked_hints(linear_light, False, strength)
-        self.model, self._any_shipped = resolve_model(model), model == "auto"
+        detector = {"gain": gain, "offset": offset, "read_noise": read_noise}
+        hints = Hints(linear_light=linear_light, strength=strength)._replace(**detector)
+        self._hints = checked_hints(self.model, hints)
 
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
-        blurred = checks.batched("image", image, 2)
+        blurred = checks.batched("image", image, self.ndim)
         blurred, mask = checks.observed("image", blurred, mask)
-        model = following(self.model, blurred.device, blurred.dtype)
-        psf = Search() if self._blind else self.psf
+        # An image on the host stays there, and only its tiles go to the model's GPU.
+        device = self.model.dictionary.device if blurred.is_cpu else blurred.device
+        model, psf, noise = following(self.model, device, blurred.dtype), self.psf, self.noise
+        if psf is not None and psf.ndim == self.ndim + 2 and psf.shape[1] > 1:
+            blurred, mask, psf, noise = _channels_apart(blurred, mask, psf, noise)
+        given = Search() if self._blind else psf
         sharp = restore_images(
-            model, blurred, mask, psf, self.noise, self._hints, self.memory, self.progress
+            model, blurred, mask, given, noise, self._hints, self.memory, self.progress
         ).images
-        if self.psf is not None:  # It was scaled to sum to 1.
-            sharp = sharp / self.psf.to(sharp).sum((-2, -1)).view(-1, 1, 1, 1)
+        if psf is not None:  # It was scaled to sum to 1.
+            sharp = sharp / per_sample(psf.to(sharp).flatten(-self.ndim).sum(-1).flatten(), sharp)
         return sharp.to(image.dtype).reshape(image.shape)
 
     def extra_repr(self) -> str:
@@ -121,3 +141,17 @@ class Deblur(StorableModule):
             )
         model.to(self.model.dictionary).requires_grad_(trainable)
         self.model = model.train(self.model.training)
+
+
+def _channels_apart(
+    images: Tensor, mask: Tensor | None, psf: Tensor, noise: Any
+) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
+    if psf.shape[1] != images.shape[1]:
+        raise ValueError(
+            f"psf is given for {psf.shape[1]} channels, but there are {images.shape[1]}"
+        )
+    checks.one_or_each("psf", len(psf), len(images))
+    levels = None if noise is None else checks.noise_levels(noise, images)
+    planes = Planes(images, mask, None, levels).regrouped(1)
+    each = psf.expand(len(images), *psf.shape[1:]).flatten(0, 1)
+    return planes.images, planes.mask, each, planes.noise

@@ -46,24 +46,29 @@ def _measure(image: Tensor, observed: Tensor | None) -> Tensor:
     for size in (PATCH, 4, 2):
         if min(image.shape[1:]) < size:
             continue
-        patches = _patches(image, size, stride)
+        patches = patches_of(image, size, stride)
         if observed is not None:
-            patches = patches[_patches(observed, size, stride).all(1)]
+            patches = patches[patches_of(observed, size, stride).all(1)]
         if len(patches) >= (64 if size > 2 else 1):
             return _from_patches(patches, size)
     return image.new_zeros(())
 
 
-def _patches(image: Tensor, size: int, stride: int) -> Tensor:
+def patches_of(image: Tensor, size: int, stride: int) -> Tensor:
     return image.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size * size)
 
 
-def _from_patches(patches: Tensor, size: int) -> Tensor:
+def band_energies(patches: Tensor, size: int) -> Tensor:
+    """Of each flattened patch's DCT, highest frequencies first and without its mean."""
     index = torch.arange(size, device=patches.device, dtype=patches.dtype)
     cosines = functional.normalize(torch.cos(index[:, None] * (index + 0.5) * torch.pi / size))
     order = ((index[:, None] + 0.5) * (index + 0.5)).flatten().argsort(descending=True, stable=True)
     patches = patches - patches[:, :1]
-    energy = (patches @ torch.kron(cosines, cosines)[order[:-1]].T).square()
+    return (patches @ torch.kron(cosines, cosines)[order[:-1]].T).square()
+
+
+def _from_patches(patches: Tensor, size: int) -> Tensor:
+    energy = band_energies(patches, size)
     count = min(BANDS, max(size * size // 5, 1))
     high, middle = energy[:, :count].mean(1), energy[:, count : 3 * count].mean(1)
     # Clipped or painted areas have no noise, and say nothing about the rest.

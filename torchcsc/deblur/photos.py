@@ -1,8 +1,11 @@
 """How the photograph model restores: all that it is not told, it judges from the whole image."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
+from torchcsc.deblur.counts import looks_like_counts
 from torchcsc.deblur.planes import Assumed, Footprint, Hints, Planes, Prepared, Restorer
 from torchcsc.deblur.restorers import ringing, within_noise
 from torchcsc.deblur.units import Units, highest, white_of
@@ -11,12 +14,19 @@ from torchcsc.unrolled.photo.appraisal import CLIPPING, LEAST_LEVEL, NEVER, Appr
 from torchcsc.unrolled.photo.observation import observe
 
 FAINTEST = 0.01  # Under this share of white, an image's contrast sees the sRGB curve as straight.
+COUNTS = (
+    "this looks like photon counts on a dark field; the model 'photons' keeps their flux and "
+    "leaves no dark rings"
+)
 
 
 class PhotoRestorer(Restorer):
     def prepare(self, given: Planes, hints: Hints) -> Prepared:
         shape = given.images.shape
         images, mask, psf, noise, _ = given if shape[1] in (1, 3) else given.regrouped(1)
+        grey = psf is not None and images.shape[1] == 1
+        if grey and looks_like_counts(images[0], None if mask is None else mask[0]):
+            warnings.warn(COUNTS, stacklevel=2)
         units = Units.standard(images, mask, images.new_zeros(1) if noise is None else noise)
         scale, high = units.scale.flatten(), highest(images, mask)
         white = white_of(high, hints)
@@ -56,7 +66,8 @@ class PhotoRestorer(Restorer):
 
     def footprint(self, planes: Planes) -> Footprint:
         blur = 1 if planes.psf is None else max(planes.psf.shape[2:])
-        return Footprint(self.model.working_maps(), blur + 24, 16 + ringing(planes.psf))
+        margin = 16 + ringing(planes.psf)
+        return Footprint(self.model.working_maps(), (blur + 24,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
         seen = observe(planes.images, planes.mask, planes.psf, Appraisal(*planes.notes))

@@ -1,6 +1,7 @@
 """The way of every image, from ``Deblur`` or ``restore``: prepare, restore in tiles, finish."""
 
 import copy
+import math
 import os
 import warnings
 from typing import Any, NamedTuple
@@ -10,20 +11,25 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.deblur.blind.estimate import Found, Search, find_blur
+from torchcsc.deblur.counts import PhotonRestorer
 from torchcsc.deblur.photos import PhotoRestorer
 from torchcsc.deblur.planes import Assumed, Hints, Planes, Restorer
 from torchcsc.deblur.restorers import LayerRestorer, WhiteNoiseRestorer
 from torchcsc.deblur.tiles import Progress, progress_within, restore_in_tiles
 from torchcsc.files.weights import load_model
 from torchcsc.layer import MaskedCSC
+from torchcsc.memory import require_memory
 from torchcsc.parameters import DictionaryModule
-from torchcsc.runtime import has_values, require_memory, without_autocast
+from torchcsc.runtime import has_values, without_autocast
+from torchcsc.solvers.problem import per_sample
 from torchcsc.unrolled.admm import TunedCSC
 from torchcsc.unrolled.network import UnrolledCSC
 from torchcsc.unrolled.photo.network import PhotoCSC
+from torchcsc.unrolled.photons import PhotonCSC
 
 RESTORERS: dict[type, Any] = {
     PhotoCSC: PhotoRestorer,
+    PhotonCSC: PhotonRestorer,
     UnrolledCSC: WhiteNoiseRestorer,
     TunedCSC: WhiteNoiseRestorer,
     MaskedCSC: LayerRestorer,
@@ -52,7 +58,7 @@ def restore_images(
     if not len(images):
         return Restored(images)
     require_memory(
-        5 * images.element_size() * images.numel(),
+        (5 if images.ndim == 4 else 2) * images.element_size() * images.numel(),
         images.device,
         f"deblurring an image of shape {tuple(images.shape)}",
         "pass fewer or smaller images at a time",
@@ -66,9 +72,9 @@ def restore_images(
             model, Planes(images, mask, None, noise), psf, hints, memory, progress
         )
     if psf is not None:
-        psf = checks.point_spread(checks.as_tensor("psf", psf, images), 2)
-        psf = _for_each("psf", psf / psf.sum((1, 2, 3), keepdim=True), images)
-        psf = None if psf.shape[2:] == (1, 1) else psf
+        psf = checks.point_spread(checks.as_tensor("psf", psf, images), images.ndim - 2)
+        psf = _for_each("psf", psf / per_sample(psf.flatten(1).sum(1), psf), images)
+        psf = None if max(psf.shape[2:]) == 1 else psf
     restorer = restorer_for(model)
     with without_autocast(restorer.device):
         planes, finish, assumed = restorer.prepare(Planes(images, mask, psf, noise), hints)
@@ -84,9 +90,13 @@ def _restore_blindly(
     progress: Progress | None,
 ) -> Restored:
     """Image by image, each with the PSF that is found in it."""
+    if planes.images.ndim > 4:
+        raise ValueError(
+            "the PSF of a volume cannot be estimated; measure it, or use microscope_psf"
+        )
     count, results = len(planes.images), []
     for index in range(count):
-        image, mask, _, noise, _ = planes.tile(slice(index, index + 1), slice(None), slice(None))
+        image, mask, _, noise, _ = planes.tile(slice(index, index + 1))
         searching, restoring = (
             progress_within(progress, (index + start) / count, (index + end) / count)
             for start, end in ((0, SEARCH_SHARE), (SEARCH_SHARE, 1))
@@ -110,11 +120,17 @@ def checked_psf(psf: Any) -> Any:
     return Search() if isinstance(psf, str) else psf
 
 
-def checked_hints(linear_light: Any, mask_clipped: Any, strength: Any) -> Hints:
-    return Hints(
-        linear_light=None if linear_light is None else bool(linear_light),
-        mask_clipped=bool(mask_clipped),
-        strength=checks.between("strength", strength, 0),
+def checked_hints(model: DictionaryModule, given: Hints) -> Hints:
+    detector = {name: getattr(given, name) for name in ("gain", "offset", "read_noise")}
+    for name, value in detector.items():
+        if value is not None and not isinstance(model, PhotonCSC):
+            raise ValueError(f"{name} describes a detector, and needs model='photons'")
+        if value is not None and (name, value) != ("read_noise", 0):
+            checks.between(name, value, -math.inf if name == "offset" else 0)
+    return given._replace(
+        linear_light=None if given.linear_light is None else bool(given.linear_light),
+        mask_clipped=bool(given.mask_clipped),
+        strength=checks.between("strength", given.strength, 0),
     )
 
 
@@ -127,11 +143,15 @@ def restorer_for(model: object) -> Restorer:
     )
 
 
-def resolve_model(model: Any) -> DictionaryModule:
+def resolve_model(model: Any, ndim: int = 2) -> DictionaryModule:
     """A model that can restore, from a name, a path or itself. Loaded weights are frozen."""
+    if checks.dimensions(ndim) == 3 and model == "auto":
+        model = "photons"
     if isinstance(model, str | os.PathLike):
         model = load_model(model).requires_grad_(False)
-    return restorer_for(model).model
+    if ndim not in restorer_for(model).dimensions:
+        raise ValueError("this model restores images; for volumes, use model='photons'")
+    return model
 
 
 def following(

@@ -13,9 +13,9 @@ from torchcsc.runtime import working_dtype
 class Planes(NamedTuple):
     """Images that are restored independently; every field has one entry for each."""
 
-    images: Tensor  # (batch, channels, height, width), zero where the mask is
+    images: Tensor  # (batch, channels, *size), zero where the mask is
     mask: Tensor | None
-    psf: Tensor | None  # (batch, 1, h, w), summing to 1
+    psf: Tensor | None  # (batch, 1, *kernel), summing to 1
     noise: Tensor | None  # None until it is estimated
     notes: tuple[Tensor, ...] = ()  # whatever else a restorer has settled
 
@@ -31,8 +31,8 @@ class Planes(NamedTuple):
         mask = None if self.mask is None else self.mask.to(device, dtype)
         return self._with(self.images.to(device, dtype), mask, lambda x: x.to(device, dtype))
 
-    def tile(self, images: slice, rows: slice, columns: slice) -> "Planes":
-        area = (images, slice(None), rows, columns)
+    def tile(self, images: slice, *extents: slice) -> "Planes":
+        area = (images, slice(None), *extents)
         mask = None if self.mask is None else self.mask.expand_as(self.images)[area]
         return self._with(self.images[area], mask, lambda x: x[images])
 
@@ -51,6 +51,9 @@ class Hints(NamedTuple):
     mask_clipped: bool = False
     strength: float = 1.0
     psf_estimated: bool = False
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
 
     def noise_factor(self, psf: Tensor | None) -> float:
         """Deblurring is the stronger the less noise it assumes, and denoising the more."""
@@ -60,16 +63,17 @@ class Hints(NamedTuple):
 class Assumed(NamedTuple):
     """What a restorer took each plane to have."""
 
-    noise: Tensor  # in the caller's units
-    linear_light: Tensor
+    noise: Tensor | None = None  # in the caller's units
+    linear_light: Tensor | None = None
+    gain: Tensor | None = None
 
 
 class Footprint(NamedTuple):
     """What restoring one tile takes."""
 
     maps: int  # working memory, in maps of the size of the padded tile
-    padding: int  # pixels added to its height and to its width
-    margin: int  # pixels along its edges that come out differently in a larger tile
+    padding: tuple[int, ...]  # pixels added along each axis
+    margin: tuple[int, ...]  # pixels along its edges that come out differently in a larger tile
 
 
 class Prepared(NamedTuple):
@@ -80,6 +84,8 @@ class Prepared(NamedTuple):
 
 class Restorer(ABC):
     """A model as ``Deblur`` and ``restore`` use it."""
+
+    dimensions: tuple[int, ...] = (2,)
 
     def __init__(self, model: Any) -> None:
         self.model, self.device = model, model.dictionary.device

@@ -9,6 +9,8 @@ import numbers
 import torch
 from torch import Tensor
 
+from torchcsc import checks
+
 _MAX_SIDE = 4097  # far above any real blur; a slip of the keyboard must not exhaust memory
 
 
@@ -82,6 +84,89 @@ def motion_psf(length: float, angle: float = 0.0) -> Tensor:
     beyond_end = ((right * cos + up * sin).abs() - reach).clamp(min=0)
     distance = torch.hypot(beyond_end, up * cos - right * sin)
     return _normalised(1 - distance)
+
+
+def moffat_psf(fwhm: float, beta: float = 2.5) -> Tensor:
+    """The seeing of a telescope: ``(1 + r²/a²)^−beta``, as far as it is 1e-4 of its peak.
+
+    Args:
+        fwhm: Full width at half the maximum, in pixels.
+        beta: Above 1. The lower it is, the more light lies in the wings.
+
+    Example:
+        >>> moffat_psf(3).shape
+        torch.Size([35, 35])
+    """
+    fwhm, beta = _positive("fwhm", fwhm), checks.between("beta", beta, 1)
+    core = fwhm / 2 / math.sqrt(math.expm1(math.log(2) / beta))
+    reach = core * math.sqrt(math.expm1(math.log(1e4) / beta))
+    return _normalised((1 + (_radii("fwhm", fwhm, reach) / core) ** 2) ** -beta)
+
+
+def airy_psf(radius: float) -> Tensor:
+    """Diffraction at a round aperture, with five of its rings.
+
+    Args:
+        radius: Of the first dark ring, in pixels: 1.22 λ f/D, or 0.61 λ/NA, over the pixel size.
+
+    Example:
+        >>> airy_psf(2).shape
+        torch.Size([23, 23])
+    """
+    radius = _positive("radius", radius)
+    angles = (_radii("radius", radius, 5.2 * radius) * 3.8317 / radius).clamp(1e-9, 1e9)
+    return _normalised((torch.special.bessel_j1(angles) / angles) ** 2)
+
+
+def microscope_psf(
+    aperture: float,
+    wavelength: float,
+    immersion: float,
+    voxel: tuple[float, float],
+    shape: tuple[int, int] | None = None,
+) -> Tensor:
+    """The ``(d, h, w)`` PSF of an ideal widefield microscope. It needs the ``microscope`` extra.
+
+    Args:
+        aperture: The objective's numerical aperture.
+        wavelength: Of the emitted light, in nanometres.
+        immersion: The refractive index of the immersion medium, which the specimen shares.
+        voxel: The distance between slices and that between pixels, in nanometres.
+        shape: Slices, and pixels across. By default it reaches six depths of field each way.
+
+    Example:
+        >>> microscope_psf(1.4, 520, 1.515, voxel=(300, 130)).shape
+        torch.Size([19, 65, 65])
+    """
+    try:
+        import psfmodels
+    except ModuleNotFoundError:
+        message = 'a PSF from optical parameters needs: pip install "torchcsc[microscope]"'
+        raise ModuleNotFoundError(message, name="psfmodels") from None
+    immersion = checks.between("immersion", immersion, 0.99, 2)
+    aperture = checks.between("aperture", aperture, 0, immersion)
+    wavelength = checks.between("wavelength, in nanometres,", wavelength, 100, 3000)
+    if len(voxel) != 2:
+        raise ValueError(f"voxel must be the slices' distance and the pixels', got {voxel!r}")
+    step, pixel = (checks.between("voxel, in nanometres,", x, 5, 1e6) for x in voxel)
+    if shape is None:
+        reach = 6 * wavelength * immersion / aperture**2
+        across = reach * aperture / immersion + 6 * wavelength / aperture / 1.2
+        shape = 2 * min(math.ceil(reach / step), 64) + 1, 2 * min(math.ceil(across / pixel), 64) + 1
+    slices, side = (checks.integer("shape", n, 1) for n in shape)
+    _check_side("shape", max(shape), 4 * max(shape))
+    depths = [(n - slices // 2) * step / 1e3 for n in range(slices)]
+    media = dict.fromkeys(("ns", "ni", "ni0"), immersion)
+    psf = psfmodels.make_psf(
+        depths, side | 1, dxy=pixel / 1e3, NA=aperture, wvl=wavelength / 1e3, **media
+    )
+    return _normalised(torch.from_numpy(psf)[:, :side, :side])
+
+
+def _radii(name: str, value: float, reach: float) -> Tensor:
+    _check_side(name, value, 2 * reach + 1)
+    axis = _arange(2 * math.ceil(reach) + 1) - math.ceil(reach)
+    return torch.hypot(axis[:, None], axis)
 
 
 def _arange(count: int) -> Tensor:

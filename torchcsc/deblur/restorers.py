@@ -88,7 +88,8 @@ class LayerRestorer(Restorer):
         kernel, exact = max(self.model.dictionary.shape[2:]), self.model.padding
         blur = 1 if planes.psf is None else max(planes.psf.shape[2:])
         padding = 2 * exact if isinstance(exact, int) else blur + kernel + 32
-        return Footprint(self.model.working_maps(), padding, 16 + kernel // 2 + ringing(planes.psf))
+        margin = 16 + kernel // 2 + ringing(planes.psf)
+        return Footprint(self.model.working_maps(), (padding,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
         return self.model.solve(planes.images, planes.mask, psf=planes.psf).reconstruct()

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcsc.deblur.planes import Planes, Restorer
-from torchcsc.runtime import free_memory, has_values
+from torchcsc.memory import free_memory
+from torchcsc.runtime import has_values
 from torchcsc.unrolled.photo.observation import CELL
 
-DEFAULT_MEMORY = 2**29
+CPU_MEMORY = 2**29  # for an image; larger tiles gain a CPU nothing. A volume gets twice this.
 Progress = Callable[[float], object]
 FADE = 16  # pixels over which neighbouring tiles are blended
 
@@ -31,35 +32,47 @@ def restore_in_tiles(
     progress: Progress | None,
 ) -> Tensor:
     """Take as many whole images at once as ``memory`` allows, or else one tile at a time."""
-    images = planes.images
-    size = (images.shape[2], images.shape[3])
-    maps, border, margin = restorer.footprint(planes)
+    images, (maps, borders, margins) = planes.images, restorer.footprint(planes)
+    axes = list(zip(map(int, images.shape[2:]), margins, borders, strict=True))
     pixel_bytes = maps * restorer.dtype.itemsize
-    least = math.prod(min(n, 2 * margin + 4 * FADE) + border for n in size) * pixel_bytes
+    least = math.prod(min(n, 2 * margin + 4 * FADE) + border for n, margin, border in axes)
+    least *= pixel_bytes
     if memory is None:
-        free = free_memory(restorer.device) if has_values(images) else None
-        memory = max(min(DEFAULT_MEMORY, (free or 2 * DEFAULT_MEMORY) // 2), 3 * least)
+        usual = default_memory(restorer.device, len(axes)) if has_values(images) else CPU_MEMORY
+        memory = max(usual, 3 * least if len(axes) == 2 else least)
     if memory < least:
         raise MemoryError(
             f"memory is {memory / 1e6:.1f} MB, but the smallest tile for this PSF and model needs "
             f"{least / 1e6:.1f} MB; raise memory"
         )
     pixels = memory // pixel_bytes
-    together = max(pixels // math.prod(n + border for n in size), 1)
-    counts = _plan(size, pixels, margin, border)
-    spans = [list(_spans(n, count, margin, images)) for n, count in zip(size, counts, strict=True)]
+    together = max(pixels // math.prod(n + border for n, _, border in axes), 1)
+    counts = _plan(axes, pixels)
+    spans = [list(_spans(*axis[:2], n, images)) for axis, n in zip(axes, counts, strict=True)]
     jobs = list(product(range(0, len(images), together), *spans))
-    result = torch.zeros_like(images)
-    for done, (first, down, across) in enumerate(jobs, start=1):
-        chosen = slice(first, first + together)
-        tile = planes.tile(chosen, down.extent, across.extent).to(restorer.device, restorer.dtype)
-        sharp = restorer.restore(tile).to(result.device)
-        result[chosen, :, down.extent, across.extent] += sharp * (
-            down.share[:, None] * across.share
-        )
+    result = torch.zeros_like(images) if len(jobs) > 1 else None
+    for done, (first, *place) in enumerate(jobs, start=1):
+        chosen, extents = slice(first, first + together), [span.extent for span in place]
+        tile = planes.tile(chosen, *extents).to(restorer.device, restorer.dtype)
+        sharp = restorer.restore(tile).to(images)
+        if result is None:
+            result = sharp.contiguous()
+        else:
+            for axis, span in enumerate(reversed(place)):
+                sharp = sharp * span.share.view(-1, *[1] * axis)
+            result[chosen, :, *extents] += sharp
         if progress is not None:
             progress(done / len(jobs))
+    assert result is not None
     return result
+
+
+def default_memory(device: torch.device, ndim: int) -> int:
+    """Half of what is free, which on a large GPU makes a whole photograph one tile."""
+    free, usual = free_memory(device), CPU_MEMORY * (ndim - 1)
+    if free is None:
+        return usual
+    return min(usual, free // 2) if device.type == "cpu" else free // 2
 
 
 def progress_within(progress: Progress | None, start: float, end: float) -> Progress | None:
@@ -67,22 +80,22 @@ def progress_within(progress: Progress | None, start: float, end: float) -> Prog
     return progress and (lambda done: progress(start * (1 - done) + end * done))
 
 
-def _plan(size: tuple[int, int], pixels: int, margin: int, border: int) -> tuple[int, int]:
-    """The counts of tiles down and across that do the least work with ``pixels`` in each."""
+def _plan(axes: list[tuple[int, int, int]], pixels: int) -> tuple[int, ...]:
+    """The counts of tiles along each axis that do the least work with ``pixels`` in each."""
 
-    def options(length: int) -> list[tuple[int, int]]:
+    def options(length: int, margin: int, border: int) -> list[tuple[int, int]]:
         counts = range(1, max(length // (2 * FADE), 1) + 1)
         extra = 2 * margin + FADE
         return [(n, min(length, math.ceil(length / n) + extra) + border) for n in counts]
 
-    plans = [
-        (max(height * width - pixels, 0), rows * height * columns * width, rows, columns)
-        for (rows, height), (columns, width) in product(*map(options, size))
-    ]
+    plans = []
+    for choice in product(*[options(*axis) for axis in axes]):
+        counts, size = [n for n, _ in choice], math.prod([side for _, side in choice])
+        plans.append((max(size - pixels, 0), math.prod(counts) * size, *counts))
     return min(plans)[2:]
 
 
-def _spans(length: int, count: int, margin: int, like: Tensor) -> Iterator[Span]:
+def _spans(length: int, margin: int, count: int, like: Tensor) -> Iterator[Span]:
     reach = margin + FADE // 2
     for index in range(count):
         begin, end = length * index // count, length * (index + 1) // count

@@ -3,8 +3,6 @@
 A format's module, and with it its library, is imported when the first such file is met.
 """
 
-from torchcsc.files.psf import read_psf
-from torchcsc.files.reading import read_image
-from torchcsc.files.writing import write_image
+import lazy_loader
 
-__all__ = ["read_image", "read_psf", "write_image"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,9 +1,15 @@
-"""The image formats: their suffixes, what each can hold, and the module that handles it."""
+"""What can be read and written, and within which limits. The command's help needs no more."""
 
 import importlib
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
+
+MAX_PIXELS = 250_000_000
+MAX_PSF_SIDE = 4096
+MAX_TEXT_BYTES = 32_000_000
+SHIPPED_MODELS = ("admm", "photo", "photons", "unrolled", "unrolled-plain")
+_METADATA = ("alpha", "profile", "resolution", "exif", "xmp")
 
 
 class Format(NamedTuple):
@@ -11,23 +17,33 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     module: str  # has read(file, format, check_size) and write(file, format, picture, **extras)
     bits: int | None  # the deepest unsigned samples; None: any samples, channels and pages
-    alpha: bool = True
-    profile: bool = True
+    holds: tuple[str, ...] = _METADATA  # fields of a Picture
     max_side: int = 2**31 - 1
+    extra: str | None = None  # that installs its library
 
     def codec(self) -> ModuleType:
-        return importlib.import_module(f"torchcsc.files.{self.module}")
+        try:
+            return importlib.import_module(f"torchcsc.files.{self.module}")
+        except ModuleNotFoundError as error:
+            wanted = f'"torchcsc[{self.extra}]"' if self.extra else error.name
+            raise ModuleNotFoundError(
+                f"{self.name} files need {error.name}: pip install {wanted}", name=error.name
+            ) from None
 
 
 FORMATS = {
     format.name: format
     for format in (
         Format("PNG", (".png",), "png", 16, max_side=1_000_000),
-        Format("TIFF", (".tif", ".tiff"), "tiff", None),
-        Format("JPEG", (".jpg", ".jpeg"), "pillow", 8, alpha=False, max_side=65500),
-        Format("WebP", (".webp",), "pillow", 8, max_side=16383),
-        Format("BMP", (".bmp",), "pillow", 8, alpha=False, profile=False),
-        Format("NPY", (".npy",), "npy", None, profile=False),
+        Format("TIFF", (".tif", ".tiff"), "tiff", None, (*_METADATA, "no_data")),
+        Format("JPEG", (".jpg", ".jpeg"), "pillow", 8, _METADATA[1:], max_side=65500),
+        Format("WebP", (".webp",), "pillow", 8, ("alpha", "profile", "exif", "xmp"), 16383),
+        Format("BMP", (".bmp",), "pillow", 8, ("resolution",)),
+        Format("NPY", (".npy",), "npy", None, ("alpha",)),
+        Format("FITS", (".fits", ".fit", ".fts"), "fits", None, ("no_data",), extra="fits"),
+        Format(
+            "HEIC", (".heic", ".heif"), "heic", 8, ("alpha", "profile", "exif", "xmp"), extra="heic"
+        ),
     )
 }
 SUFFIXES = {suffix: format for format in FORMATS.values() for suffix in format.suffixes}

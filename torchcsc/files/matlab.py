@@ -1,9 +1,9 @@
 """The one matrix in a MATLAB file of any version."""
 
 import math
-from typing import BinaryIO
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
-import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
@@ -21,24 +21,38 @@ def read_matrix(file: BinaryIO, check_size: SizeCheck) -> np.ndarray:
     if scipy.io.matlab.matfile_version(file)[0] == 2:
         matrix = _read_hdf5(file, check_size)
     else:
-        name = _choose(scipy.io.whosmat(file), check_size)
-        matrix = scipy.io.loadmat(file, variable_names=[name])[name]
+        variables = dict(_variables(file))
+        name = _choose(list(variables), check_size)
+        part = next(part for variable, part in variables.items() if variable[0] == name)
+        matrix = scipy.io.loadmat(part, variable_names=[name], spmatrix=False)[name]
         if scipy.sparse.issparse(matrix):
             matrix = matrix.toarray()
     if matrix.dtype.kind not in "biuf":
         raise ContentError("its matrix is complex; expected real numbers")
-    return matrix
+    return matrix if matrix.ndim == 2 else np.moveaxis(matrix, 2, 0)
+
+
+def _variables(file: BinaryIO) -> Iterator[tuple[Variable, BinaryIO]]:
+    """Each with a file that holds it. SciPy cannot list an object, such as a string or a table."""
+    several = scipy.io.matlab.matfile_version(file)[0] == 1
+    for name, part in scipy.io.matlab.varmats_from_mat(file) if several else [("", file)]:
+        try:
+            yield from ((variable, part) for variable in scipy.io.whosmat(part))
+        except TypeError:
+            yield (name, (), "object"), part
 
 
 def _read_hdf5(file: BinaryIO, check_size: SizeCheck) -> np.ndarray:
     """Version 7.3 is HDF5, in which MATLAB's column-major arrays have their axes reversed."""
+    import h5py
+
     with h5py.File(file, "r") as content:
         variables = [_describe(name, item) for name, item in content.items() if name[0] != "#"]
         return content[_choose(variables, check_size)][()].T
 
 
-def _describe(name: str, item: h5py.Dataset | h5py.Group) -> Variable:
-    if not isinstance(item, h5py.Dataset):
+def _describe(name: str, item: Any) -> Variable:
+    if not hasattr(item, "shape"):
         return name, (), "sparse matrix" if "MATLAB_sparse" in item.attrs else "struct"
     kind = item.attrs.get("MATLAB_class", "double")
     # An empty array stores its shape in the place of its values.
@@ -63,7 +77,7 @@ def _choose(variables: list[Variable], check_size: SizeCheck) -> str:
         listed = ", ".join(matrices)
         raise ContentError(f"it holds several arrays ({listed}); save the PSF by itself")
     ((name, shape),) = matrices.items()
-    if len(shape) != 2:
-        raise ContentError(f"{name} has shape {shape}; expected one 2-D array, not several")
-    check_size(1, *shape)
+    if len(shape) not in (2, 3):
+        raise ContentError(f"{name} has shape {shape}; expected one 2-D or 3-D array")
+    check_size(math.prod(shape[2:]), *shape[:2])
     return name

@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+from dataclasses import replace
 from typing import IO, BinaryIO
 
 import numpy as np
@@ -9,35 +10,39 @@ import numpy as np
 from torchcsc.files.picture import Picture
 from torchcsc.files.source import ContentError, SizeCheck
 
+_LONGEST_HEADER = 2**16  # NumPy's own limit calls some valid, padded headers unsafe.
+
 
 def read(file: IO[bytes], format: str, check_size: SizeCheck) -> Picture:
-    if np.lib.format.read_magic(file) == (1, 0):
-        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-    else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    """An array that is no image, by its shape, is a stack of pages."""
+    version = np.lib.format.read_magic(file)
+    read_header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0")
+    shape, _, dtype = read_header(file, max_header_size=_LONGEST_HEADER)
     if dtype.hasobject:
         raise ContentError("it holds pickled Python objects, which are never loaded")
     if dtype.kind not in "biuf":
         raise ContentError(f"it holds {dtype} values; expected real numbers")
     batch_axes = max(len(shape) - 3, 0)
     axes = shape[batch_axes:]
-    channels_last = len(axes) == 3 and axes[2] <= 4 and (axes[0] != 1 or axes[2] == 1)
-    channels_first = len(axes) == 3 and axes[0] in (1, 3) and not channels_last
-    if math.prod(shape[:batch_axes]) > 1 or not (len(axes) == 2 or channels_first or channels_last):
+    if math.prod(shape[:batch_axes]) > 1 or len(axes) < 2:
         several = "; save several arrays as separate files" if len(shape) > 2 else ""
         raise ContentError(
-            f"its shape is {shape}; expected (H, W), (H, W, 1 to 4) or (1 or 3, H, W){several}"
+            f"its shape is {shape}; expected (H, W), (H, W, 1 to 4) or (planes, H, W){several}"
         )
-    if 0 in shape:
+    if min(shape) < 1:
         raise ContentError(f"it holds an empty array of shape {shape}")
-    check_size(1, *(axes[1:] if channels_first else axes[:2]))
+    channels_last = len(axes) == 3 and axes[2] <= 4 and (axes[0] != 1 or axes[2] == 1)
+    channels_first = len(axes) == 3 and axes[0] in (1, 3) and not channels_last
+    stack = len(axes) == 3 and not (channels_first or channels_last)
+    check_size(axes[0] if stack else 1, *(axes[:2] if channels_last else axes[-2:]))
     file.seek(0)
-    pixels = np.lib.format.read_array(file, allow_pickle=False).reshape(axes)
-    return Picture.of(
-        np.moveaxis(pixels, 0, -1) if channels_first else pixels,
-        format=format,
-        extras={"shape": shape, "channels_first": channels_first},
-    )
+    pixels = np.lib.format.read_array(file, False, max_header_size=_LONGEST_HEADER).reshape(axes)
+    extras = {"shape": shape, "channels_first": channels_first}
+    if stack:
+        page = Picture.of(pixels.reshape(-1, axes[2]), format=format, extras=extras)
+        return replace(page, colour=page.colour.reshape(*axes, 1))
+    pixels = np.moveaxis(pixels, 0, -1) if channels_first else pixels
+    return Picture.of(pixels, format=format, extras=extras)
 
 
 def read_archive(file: BinaryIO, check_size: SizeCheck) -> Picture:
@@ -63,5 +68,4 @@ def write(
     channels_first: bool = False,
 ) -> None:
     pages = np.moveaxis(picture.colour, -1, 1) if channels_first else picture.pixels()
-    array = pages[0] if len(pages) == 1 else pages
-    np.save(file, array.reshape(shape or array.shape), allow_pickle=False)
+    np.save(file, pages.reshape(shape or (*picture.stack, *pages.shape[1:])), allow_pickle=False)

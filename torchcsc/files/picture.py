@@ -7,6 +7,8 @@ import numpy as np
 
 from torchcsc.files.samples import full_scale, join_alpha, split_alpha
 
+Axes = tuple[tuple[str, int], ...]  # tifffile's letter and the length of each, slowest first
+
 
 class Resolution(NamedTuple):
     """Pixels per unit; without a unit only the ratio has a meaning."""
@@ -33,7 +35,13 @@ class Picture:
     profile: bytes | None = None  # ICC
     resolution: Resolution | None = None
     exif: bytes | None = None  # without the orientation, which the samples have taken on
+    xmp: bytes | None = None  # likewise
+    axes: Axes = ()  # over which the pages are arranged, if the file says
+    independent: bool = False  # whether the channels are stains or bands, rather than RGB
+    no_data: float | None = None  # the value that marks a missing sample
     extras: dict[str, Any] = field(default_factory=dict)  # keywords for the writer of `format`
+    own: tuple[str, ...] = ()  # what those hold, in words
+    lost: tuple[str, ...] = ()  # what the file has that no output will
 
     @classmethod
     def of(cls, pixels: np.ndarray, **metadata: Any) -> Self:
@@ -46,6 +54,18 @@ class Picture:
     @property
     def white(self) -> int:
         return full_scale(self.colour.dtype) if self.bits is None else 2**self.bits - 1
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The shape in which the pages are arranged."""
+        return tuple(n for _, n in self.axes) or (len(self.colour),) * (len(self.colour) > 1)
+
+    def blank(self, samples: np.ndarray) -> np.ndarray | None:
+        """Where some of its samples are marked as missing."""
+        if self.no_data is None:
+            return None
+        with np.errstate(over="ignore"):
+            return np.isnan(samples) if np.isnan(self.no_data) else samples == self.no_data
 
     def pixels(self) -> np.ndarray:
         """All samples, as libraries take them: ``(pages, H, W)`` or ``(pages, H, W, C)``."""

@@ -2,7 +2,9 @@
 
 import io
 import math
+import re
 import warnings
+from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,16 +19,32 @@ _OPENERS: dict[str, Any] = {
     "WebP": WebPImagePlugin.WebPImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
 }
+_SEGMENT = 65500  # about what a JPEG segment holds
 
 
 def read(file: BinaryIO, format: str, check_size: SizeCheck) -> Picture:
+    if format == "JPEG":
+        _check_precision(file)
     image = _OPENERS[format](file)
-    check_header(image, check_size)
-    return with_metadata(np.asarray(plain(image)), image, format=format)
+    check_size(1, image.height, image.width)
+    frames, lost = getattr(image, "n_frames", 1), []
+    if image.format == "MPO":
+        # Cameras append previews, depth maps and gain maps, which are not pictures of their own.
+        kinds = [entry["Attribute"]["MPType"] for entry in image.mpinfo[0xB002]][1:]
+        frames = 1 + sum(kind.startswith("Multi-Frame") for kind in kinds)
+        lost = ["the depth or gain map"] * (b"hdrgm" in image.info.get("xmp", b""))
+    check_frames(frames)
+    pixels = np.asarray(plain(image))
+    info = image.info | ({"icc_profile": None} if image.mode == "CMYK" else {})
+    notes = [x for x in getattr(image, "applist", ()) if x[0] in ("COM", "APP13")]
+    own = ("the comment or caption",) * bool(notes)
+    return with_metadata(
+        pixels, info, format=format, extras={"notes": notes}, own=own, lost=tuple(lost)
+    )
 
 
-def write(file: BinaryIO, format: str, picture: Picture) -> None:
-    options: dict[str, Any] = {"exif": picture.exif or b""}
+def write(file: BinaryIO, format: str, picture: Picture, notes: Any = ()) -> None:
+    options: dict[str, Any] = {"exif": picture.exif or b"", "xmp": picture.xmp or b""}
     # WebP stores grey as colour, which a grey profile does not describe.
     if picture.profile and not (format == "WebP" and picture.colour.shape[-1] == 1):
         options["icc_profile"] = picture.profile
@@ -34,24 +52,32 @@ def write(file: BinaryIO, format: str, picture: Picture) -> None:
     if dpi and max(dpi) < 2**16:
         options["dpi"] = dpi
     if format == "JPEG":
-        options |= {"quality": 95, "subsampling": "4:4:4"}
-        if len(options["exif"]) > 65533:  # more than a JPEG segment holds
-            del options["exif"]
+        markers = {"COM": b"\xff\xfe", "APP13": b"\xff\xed"}
+        extra = b"".join(markers[name] + (len(x) + 2).to_bytes(2) + x for name, x in notes)
+        options |= {"quality": 95, "subsampling": "4:4:4", "extra": extra}
+        for name in [name for name in ("exif", "xmp") if len(options[name]) > _SEGMENT]:
+            warnings.warn(
+                f"the {name.upper()} data are too long for JPEG, and dropped", stacklevel=2
+            )
+            del options[name]
     elif format == "WebP":
         options |= {"lossless": True, "exact": True}
     Image.fromarray(picture.pixels()[0]).save(file, format, **options)
 
 
-def check_header(image: Any, check_size: SizeCheck) -> None:
-    """Refuse an image that is too large, or that is only the first of several."""
-    check_size(1, image.height, image.width)
-    frames = getattr(image, "n_frames", 1)
-    if image.format == "MPO":
-        # Cameras append previews, depth maps and gain maps, which are not pictures of their own.
-        kinds = [entry["Attribute"]["MPType"] for entry in image.mpinfo[0xB002]]
-        frames = 1 + sum(kind.startswith("Multi-Frame") for kind in kinds[1:])
+def check_frames(frames: int) -> None:
     if frames > 1:
         raise ContentError(f"it has {frames} frames; save them as separate files or a TIFF stack")
+
+
+def _check_precision(file: BinaryIO) -> None:
+    """Pillow takes a 12-bit or 16-bit JPEG for a damaged one."""
+    file.seek(2)
+    while len(head := file.read(5)) == 5 and head[0] == 0xFF and head[1] != 0xDA:
+        if head[1] in (0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA, 0xCB) and head[4] != 8:
+            raise ContentError(f"it is a JPEG of {head[4]} bits, and only 8 are read; use TIFF")
+        file.seek(max(int.from_bytes(head[2:4]), 2) - 3, 1)
+    file.seek(0)
 
 
 def plain(image: Image.Image) -> Image.Image:
@@ -76,29 +102,38 @@ def plain(image: Image.Image) -> Image.Image:
     return converted
 
 
-def with_metadata(pixels: np.ndarray, image: Image.Image, **fields: Any) -> Picture:
-    """The upright picture of ``pixels``, with the metadata that Pillow found in ``image``."""
-    orientation, exif = _exif(image)
-    profile = None if image.mode == "CMYK" else image.info.get("icc_profile")
-    picture = Picture.of(
-        pixels, profile=profile, resolution=_resolution(image), exif=exif, **fields
-    )
-    return picture.upright(orientation)
+def with_metadata(
+    pixels: np.ndarray, info: dict[str, Any], turned: bool = False, **fields: Any
+) -> Picture:
+    """The upright picture of ``pixels``, with the metadata in a Pillow image's ``info``."""
+    carrier = Image.new("1", (0, 0))
+    carrier.info = {name: value for name, value in info.items() if value}
+    orientation, exif = read_exif(carrier.getexif)
+    fields |= {"profile": info.get("icc_profile") or None, "resolution": _resolution(info)}
+    picture = Picture.of(pixels, exif=exif, xmp=without_orientation(info.get("xmp")), **fields)
+    return picture if turned else picture.upright(orientation)
 
 
-def _resolution(image: Image.Image) -> Resolution | None:
-    x, y = map(float, image.info.get("dpi") or image.info.get("aspect") or (0, 0))
-    if not 0 < x * y < math.inf:
-        return None
-    return Resolution(x, y, "inch" if "dpi" in image.info else "none")
-
-
-def _exif(image: Image.Image) -> tuple[object, bytes | None]:
+def read_exif(load: Callable[[], Image.Exif]) -> tuple[object, bytes | None]:
+    """The orientation, and the rest."""
     orientation = None
     try:
-        exif = image.getexif()
+        exif = load()
         orientation = exif.pop(ExifTags.Base.Orientation, None)
         return orientation, exif.tobytes() if exif else None
     except Exception as error:  # damaged EXIF data is common, and the pixels do not depend on it
         warnings.warn(f"damaged EXIF data is ignored ({error})", stacklevel=2)
         return orientation, None
+
+
+def without_orientation(xmp: Any) -> bytes | None:
+    if not xmp or not isinstance(xmp, bytes):
+        return None
+    return re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", xmp)
+
+
+def _resolution(info: dict[str, Any]) -> Resolution | None:
+    x, y = map(float, info.get("dpi") or info.get("aspect") or (0, 0))
+    if not 0 < x * y < math.inf:
+        return None
+    return Resolution(x, y, "inch" if "dpi" in info else "none")

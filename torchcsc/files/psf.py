@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsc.files.formats import FORMATS
+from torchcsc import checks
+from torchcsc.files.beads import has_background, isolated
+from torchcsc.files.formats import FORMATS, MAX_PIXELS, MAX_PSF_SIDE, MAX_TEXT_BYTES
 from torchcsc.files.npy import read_archive
 from torchcsc.files.picture import Picture
 from torchcsc.files.source import ContentError, SizeCheck, open_source
 from torchcsc.files.text import parse_matrix
-
-MAX_PSF_SIDE = 4096
-MAX_TEXT_BYTES = 32_000_000
 
 
 def read_psf(
@@ -25,6 +24,7 @@ def read_psf(
     *,
     max_side: int = MAX_PSF_SIDE,
     max_text_bytes: int = MAX_TEXT_BYTES,
+    ndim: int | None = 2,
 ) -> Tensor:
     """Read a PSF from an image, a ``.npy``, ``.npz`` or ``.mat`` file, or text.
 
@@ -36,18 +36,26 @@ def read_psf(
         path: The file. Its content decides the format.
         max_side: Refuse a higher or wider array, canvas included.
         max_text_bytes: Refuse a larger text file.
+        ndim: 3 for a stack, such as that of a bead, whose background is removed and whose centre
+            is found. None takes whichever the file holds.
 
     Returns:
-        A float32 tensor of shape ``(h, w)`` that sums to 1.
+        A float32 tensor of shape ``(h, w)`` or ``(d, h, w)`` that sums to 1.
 
     Raises:
         OSError: The file cannot be opened.
         ValueError: It is damaged, too large or ambiguous, or what it holds is not one PSF.
     """
+    if ndim is not None:
+        checks.dimensions(ndim)
 
     def check_size(pages: int, height: int, width: int) -> None:
-        if pages > 1:
-            raise ContentError(f"it holds several arrays ({pages} pages); save the PSF by itself")
+        if pages > 1 and ndim == 2:
+            raise ContentError(
+                f"it holds several arrays ({pages} pages); save the PSF by itself, or give ndim=3"
+            )
+        if pages > 1 and pages * height * width > MAX_PIXELS:
+            raise ContentError(f"the PSF has over {MAX_PIXELS:,} voxels; crop it")
         if max(height, width) > max_side:
             raise ContentError(
                 f"the PSF is {width}×{height}, over the limit of {max_side} a side; "
@@ -55,20 +63,22 @@ def read_psf(
             )
 
     with open_source(path) as (file, kind):
-        psf = _normalised(_read_weights(file, kind, check_size, max_text_bytes))
-    for doubt in _doubts(psf):
+        weights = _read_weights(file, kind, check_size, max_text_bytes, ndim)
+        psf = _normalised(weights[None] if weights.ndim < (ndim or 2) else weights)
+        psf = isolated(psf) if psf.ndim == 3 else psf
+    for doubt in _doubts(psf) if psf.ndim == 2 else ():
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     psf = _trimmed(psf)
     return torch.from_numpy(np.ascontiguousarray(psf / psf.sum(), dtype=np.float32))
 
 
 def _read_weights(
-    file: BinaryIO, kind: str | None, check_size: SizeCheck, max_text_bytes: int
+    file: BinaryIO, kind: str | None, check_size: SizeCheck, max_text_bytes: int, ndim: int | None
 ) -> np.ndarray:
     if kind in FORMATS:
-        return _grey(FORMATS[kind].codec().read(file, kind, check_size))
+        return _grey(FORMATS[kind].codec().read(file, kind, check_size), ndim)
     if kind == "ZIP":
-        return _grey(read_archive(file, check_size))
+        return _grey(read_archive(file, check_size), ndim)
     if kind == "MAT":
         from torchcsc.files.matlab import read_matrix
 
@@ -84,27 +94,36 @@ def _read_weights(
     return matrix
 
 
-def _grey(picture: Picture) -> np.ndarray:
-    """One plane of weights, from a picture seen against black."""
-    planes = picture.colour[0].astype(np.float64)
+def _grey(picture: Picture, ndim: int | None) -> np.ndarray:
+    """One plane or volume of weights, from a picture seen against black."""
+    if picture.format == "NPY" and ndim == 3 and len(picture.colour) == 1:  # Its shape misled.
+        pixels = np.atleast_3d(picture.pixels()[0]).astype(np.float64)
+        first = picture.extras["channels_first"] or len(picture.extras["shape"]) == 2
+        return np.moveaxis(pixels, -1, 0) if first else pixels
+    lengths = {letter: n for letter, n in picture.axes if n > 1}
+    if len(lengths) > 1 or 1 < lengths.get("C", 0) <= 4:
+        raise ContentError("it holds several PSFs, of channels or times; save each by itself")
+    planes = picture.colour.astype(np.float64)
+    if picture.format == "FITS" and planes.shape[1] % 2 == 0:  # Reversed rows move the origin.
+        planes = np.pad(planes, [(0, 0), (1, 0), (0, 0), (0, 0)])
     if picture.alpha is not None:
         if picture.format == "NPY":
             raise ContentError("it holds several arrays along its last axis; expected one PSF")
-        planes *= picture.alpha[0]
+        planes *= picture.alpha
     grey = planes.mean(axis=-1)
     if planes.shape[-1] > 1 and np.isfinite(grey).all() and grey.sum() > 0:
         # A tinted spot is one PSF; false colour, or a PSF for each channel, is not.
-        tint = planes.sum(axis=(0, 1)) / grey.sum()
+        tint = planes.sum(axis=(0, 1, 2)) / grey.sum()
         if np.abs(planes - grey[..., None] * tint).sum() > 0.1 * np.abs(planes).sum():
             raise ContentError("its colour channels hold several different PSFs; save one as grey")
-    return grey
+    return grey if len(grey) > 1 else grey[0]
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
     if not np.isfinite(weights).all():
-        row, column = np.argwhere(~np.isfinite(weights))[0]
+        *_, row, column = place = tuple(np.argwhere(~np.isfinite(weights))[0])
         raise ContentError(
-            f"the PSF has {weights[row, column]} in row {row + 1}, column {column + 1}; "
+            f"the PSF has {weights[place]} in row {row + 1}, column {column + 1}; "
             "expected finite numbers"
         )
     scaled = weights / (np.abs(weights).max() or 1)  # so that the sum cannot overflow
@@ -119,9 +138,9 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 
 def _offsets(psf: np.ndarray, floor: float) -> list[np.ndarray]:
-    """For each axis, how far from the origin the rows or columns with weight in them lie."""
-    present = np.abs(psf) > floor * psf.max()
-    return [np.flatnonzero(present.any(axis=1 - axis)) - psf.shape[axis] // 2 for axis in (0, 1)]
+    """For each axis, how far from the origin the samples with weight lie."""
+    places = np.nonzero(np.abs(psf) > floor * psf.max())
+    return [place - size // 2 for place, size in zip(places, psf.shape, strict=True)]
 
 
 def _trimmed(psf: np.ndarray) -> np.ndarray:
@@ -149,9 +168,7 @@ def _doubts(psf: np.ndarray) -> Iterator[str]:
             f"the PSF is off centre by {right:+.1f} pixels across and {down:+.1f} down, "
             "so the result will shift the other way"
         )
-    rim = np.median(np.concatenate([psf[0], psf[-1], psf[:, 0], psf[:, -1]]))
-    flat = abs(median - rim) <= 0.1 * rim and np.ptp(psf) > 0.5 * rim
-    if min(height, width) >= 9 and flat and rim * psf.size > 0.25:
+    if has_background(psf):
         yield (
             "the PSF's background is not black, and counts as blur; "
             "subtract it, or invert a PSF that is dark on white"

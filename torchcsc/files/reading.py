@@ -6,15 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsc.files.formats import FORMATS
+from torchcsc.files.formats import FORMATS, MAX_PIXELS
 from torchcsc.files.picture import Picture
 from torchcsc.files.source import ContentError, open_source
 
-MAX_PIXELS = 250_000_000
-
 
 def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Tensor:
-    """Read a PNG, JPEG, TIFF, WebP, BMP or ``.npy`` image, upright and without its alpha.
+    """Read a PNG, JPEG, TIFF, WebP, BMP, HEIC, FITS or ``.npy`` image, upright and without alpha.
 
     Args:
         path: The file. Its content decides the format.
@@ -22,7 +20,7 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
 
     Returns:
         A float32 tensor of shape ``(1 or 3, H, W)``. Integers are divided by their full scale, and
-        floats are left in their own units, NaN included.
+        floats are left in their own units, NaN included. A declared no-data value becomes NaN.
 
     Raises:
         OSError: The file cannot be opened.
@@ -38,6 +36,8 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
     if channels not in (1, 3):
         raise ValueError(f"{path}: it has {channels} channels; expected 1 or 3")
     planes = np.array(picture.colour[0].transpose(2, 0, 1), dtype=np.float32, order="C")
+    if (blank := picture.blank(picture.colour[0])) is not None:
+        planes[blank.transpose(2, 0, 1)] = np.nan
     return torch.from_numpy(planes).div_(picture.white)
 
 

@@ -14,12 +14,13 @@ def quantise(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return values > 0.5
     if dtype.kind == "f":
         largest = np.finfo(dtype).max
-        return values.clip(-largest, largest).astype(dtype)
+        return values.clip(-largest, largest).astype(dtype, copy=False)
     limits = np.iinfo(dtype)
     # The largest 64-bit integers round up, out of range, as floats.
     top = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
     exact = values.astype(np.promote_types(values.dtype, dtype), copy=False)
-    return np.rint(exact).clip(limits.min, top).astype(dtype)
+    rounded = np.rint(exact)
+    return rounded.clip(limits.min, top, out=rounded).astype(dtype)
 
 
 def rescale(samples: np.ndarray, white: float, dtype: type[np.unsignedinteger]) -> np.ndarray:

@@ -18,6 +18,8 @@ _SIGNATURES = {
     "BMP": rb"BM.{12}.\0\0\0",
     "WebP": rb"RIFF.{4}WEBP",
     "NPY": rb"\x93NUMPY",
+    "FITS": rb"SIMPLE  = ",
+    "HEIC": rb".{4}ftyp(hei[cxms]|hev[cx]|mif1(?!.{0,40}avif))",
     "ZIP": rb"PK\x03\x04",
     # Version 4 has no signature: a small type code, the shape, a flag, and the length of a name.
     "MAT": rb".{124}(\0[\1\2]IM|[\1\2]\0MI)"
@@ -54,6 +56,8 @@ def open_source(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, str | 
             yield file, kind
         except ContentError as error:
             raise ValueError(f"{path}: {error}") from None
+        except ImportError as error:
+            raise type(error)(f"{path}: {error}", name=error.name) from None
         except MemoryError:
             raise MemoryError(f"{path}: there is not enough memory to read it") from None
         except Exception as error:  # decoders raise nearly every type on a damaged file

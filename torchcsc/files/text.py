@@ -181,15 +181,40 @@ def _check_decimal_mark(rows: list[_Row], delimiter: str) -> None:
 
 
 def _check_no_labels(matrix: np.ndarray) -> None:
-    """Refuse the row or column numbers that data frames are saved with."""
+    """Refuse the numbers or coordinates that tables have along their edges."""
+    advice = "save it without header and index, or as .npy if those are weights"
+    if _lists_pixels(matrix):
+        raise ContentError("it lists coordinates and a value on each line; save it as a table")
     for name, table in (("row", matrix), ("column", matrix.T)):
         labels, values = table[0], table[1:]
-        counts = any(np.array_equal(labels, np.arange(len(labels)) + start) for start in (0, 1))
-        if len(labels) < 3 or not counts:
+        if min(table.shape) > 3 and _is_ramp(labels[1:]) and _is_ramp(values[:, 0]):
+            labels, values = labels[1:], values[:, 1:]  # The corner holds anything.
+        if not _is_ramp(labels) or (len(labels) > 2 and all(map(_is_ramp, values))):
             continue
-        leaves_square = len(values) == len(labels) and values[0, 0] < labels[-1]
-        if leaves_square or (values != values.round()).any():
-            raise ContentError(
-                f"its first {name} counts {labels[0]:g}, {labels[1]:g}, {labels[2]:g}, like "
-                "labels; save it without header and index, or scale it if those are weights"
-            )
+        # A short ramp can be chance, so it needs a second sign.
+        whole = (labels == labels.round()).all()
+        square, counts = len(values) == len(labels), labels[1] - labels[0] == 1
+        unlike = labels.min() < 0 <= values.min(initial=0) or (
+            whole and (values != values.round()).any()
+        )
+        short = square and counts and unlike if len(labels) == 2 else square or unlike
+        if len(labels) > 3 or short:
+            first = ", ".join(f"{label:g}" for label in labels[:3])
+            raise ContentError(f"its first {name} counts {first}, like labels; {advice}")
+
+
+def _is_ramp(line: np.ndarray) -> bool:
+    """Whether it rises or falls in equal steps, as far as they were printed."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(line)
+        return len(line) > 1 and bool((np.abs(steps - steps[0]) < 0.02 * abs(steps[0])).all())
+
+
+def _lists_pixels(matrix: np.ndarray) -> bool:
+    """Whether the two columns before the last take every place of a grid, each once."""
+    if matrix.shape[1] not in (3, 4) or len(matrix) < 6:
+        return False
+    places = matrix[:, -3:-1]
+    axes = [np.unique(column) for column in places.T]
+    whole = len(np.unique(places, axis=0)) == len(places) == len(axes[0]) * len(axes[1])
+    return whole and all(map(_is_ramp, axes))

@@ -2,9 +2,11 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 import tifffile
 from PIL import Image
@@ -14,6 +16,15 @@ from torchcsc.files.picture import Picture, Resolution
 from torchcsc.files.pillow import plain
 from torchcsc.files.samples import full_scale, quantise, rescale
 from torchcsc.files.source import ContentError, SizeCheck, captured_log
+from torchcsc.files.tiff_layout import describing, layout_of
+from torchcsc.files.tiff_tags import (
+    Tag,
+    append_exif,
+    caption_of,
+    orientation_of,
+    read_tags,
+    tags_to_write,
+)
 
 _COLOUR_CHANNELS = {
     PHOTOMETRIC.MINISBLACK: 1,
@@ -23,35 +34,42 @@ _COLOUR_CHANNELS = {
     PHOTOMETRIC.YCBCR: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
-_IMAGEJ_KEYS = ("unit", "yunit", "zunit", "spacing", "finterval", "fps", "tunit", "mode", "Info")
+MOST_PAGES = 1_000_000
 
 
 def read(file: BinaryIO, format: str, check_size: SizeCheck) -> Picture:
-    with captured_log("tifffile") as log, tifffile.TiffFile(file) as tiff:
-        pages = [page.aspage() for page in tiff.pages]
-        pages = [page for page in pages if not (page.is_reduced or page.is_mask)]
+    # These flags make tifffile follow the chain of pages at once, or open other files.
+    flags: Any = {"is_lsm": False, "is_ndpi": False, "is_scanimage": False, "_multifile": False}
+    with captured_log("tifffile") as log, tifffile.TiffFile(file, **flags) as tiff:
+        pages = _full_pages(tiff)
         _check_pages(pages, tiff.filehandle.size)
         first = pages[0]
-        # The layout that ImageJ, MetaMorph or tifffile describe may span more than the pages.
-        described = (tiff.is_imagej or tiff.is_shaped or tiff.is_stk) and not tiff.is_ome
-        series = tiff.series[0] if described and len(tiff.series) == 1 else None
-        if series and series.size < len(pages) * first.size:
-            series = None
-        count = series.size // first.size if series else len(pages)
-        count = max(count * first.imagedepth, (tiff.imagej_metadata or {}).get("images", 1))
-        bands = math.ceil(first.samplesperpixel / 4)
-        check_size(count * bands, first.imagelength, first.imagewidth)
-        stored = series.asarray() if series else np.stack([page.asarray() for page in pages])
-        # tifffile logs a broken chain of pages, and goes on with those before the break.
         planar, depth, height, width, interleaved = first.shaped
+        bands = math.ceil(first.samplesperpixel / 4)
+        if first.is_tiled:  # Each tile is decoded whole, however small the image is.
+            check_size(first.tiledepth * bands, first.tilelength // 16, first.tilewidth)
+        promised = (tiff.imagej_metadata or {}).get("images", 1)
+        check_size(promised * bands, height, width)
+        # The layout that the description gives may span more than the pages.
+        layout = layout_of(tiff, pages)
+        count = sum(series.size for series in layout.series) // first.size or len(pages)
+        count = max(count * depth, promised)
+        check_size(count * bands, height, width)
+        parts = [part.asarray(maxworkers=1).reshape(-1) for part in layout.series or pages]
+        stored = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        # tifffile logs a broken chain of pages, and goes on with those before the break.
         if stored.size != count * planar * height * width * interleaved or any(
             record.levelno >= logging.ERROR and "offset" in record.getMessage() for record in log
         ):
             raise ContentError("this TIFF file is truncated or damaged: pages are missing")
         samples = np.moveaxis(stored.reshape(-1, *first.shaped), 1, -1)
         samples = samples.reshape(-1, height, width, planar * interleaved)
-        extras = _layout(tiff, series) if series and depth == 1 else {}
-        return _interpret(samples, first, extras).upright(first.tags.valueof("Orientation"))
+        picture = _interpret(samples, first, "imagej" in layout.extras)
+        tags = read_tags(file, first, tiff.is_imagej or tiff.is_shaped or tiff.is_ome)
+        tags["extras"] |= picture.extras | layout.extras
+        tags["own"] += layout.own
+        tags["lost"] += layout.lost
+        return replace(picture, axes=layout.axes, **tags).upright(orientation_of(first))
 
 
 def write(
@@ -59,45 +77,66 @@ def write(
     format: str,
     picture: Picture,
     *,
-    stack: tuple[int, ...] | None = None,
-    imagej: dict[str, Any] | None = None,
+    tags: Sequence[Tag] = (),
     colormap: np.ndarray | None = None,
     inverted: bool = False,
-    bands: bool = False,
+    rgb: bool | None = None,
     planar: bool = False,
     compressed: bool = False,
+    **layout: Any,
 ) -> None:
     pixels = picture.pixels()
     channels = picture.colour.shape[-1]
-    rgb = channels == 3 and not bands
+    rgb = channels == 3 and not picture.independent if rgb is None else rgb
+    colormap = None if pixels.dtype.kind == "f" else colormap
     photometric = "rgb" if rgb else "minisblack" if colormap is None else "palette"
     if inverted:
         photometric = "miniswhite"
         pixels = pixels.copy()
         pixels.reshape(*picture.colour.shape[:3], -1)[..., :channels] = _invert(picture)
-    extrasamples = ["unspecified"] * (0 if rgb else channels - 1)
+    extrasamples = ["unspecified"] * (channels - (3 if rgb else 1))
     extrasamples += ["unassalpha"] * (picture.alpha is not None)
-    if stack is None:
-        stack = () if len(pixels) == 1 else (len(pixels),)
     planarconfig = None if pixels.ndim == 3 else "separate" if planar else "contig"
     if planarconfig == "separate":
         pixels = np.moveaxis(pixels, -1, 1)
-    resolution = picture.resolution
+    resolution, description = picture.resolution, describing(picture, **layout)
+    if not layout and (caption := caption_of(picture)):
+        description = {"description": caption, "metadata": None}
     tifffile.imwrite(
         file,
-        pixels.reshape(*stack, *pixels.shape[1:]),
+        pixels.reshape(*picture.stack, *pixels.shape[1:]),
+        byteorder="<",
         photometric=photometric,
         planarconfig=planarconfig,
         extrasamples=extrasamples or None,
-        bitspersample=picture.bits,
+        bitspersample=picture.bits if _packs_bits() else None,
         colormap=colormap,
         compression="zlib" if compressed and picture.bits is None else None,
         iccprofile=picture.profile,
         resolution=(resolution.x, resolution.y) if resolution else None,
         resolutionunit=resolution.unit if resolution else None,
-        imagej=imagej is not None,
-        metadata=imagej or {},
+        extratags=[*tags, *tags_to_write(picture)],
+        **description,
     )
+    append_exif(file, picture)
+
+
+def _packs_bits() -> bool:
+    """Older libraries read 12-bit samples, but write them as 16 bits of the same values."""
+    versions = (tuple(map(int, x.__version__.split(".")[:2])) for x in (tifffile, imagecodecs))
+    return min(versions) >= (2026, 3)
+
+
+def _full_pages(tiff: Any) -> list[Any]:
+    """Iterating the pages skips tifffile's own check for a chain that loops."""
+    pages: dict[int, Any] = {}
+    for page in tiff.pages:
+        if page.offset in pages:
+            raise ContentError("this TIFF file is damaged: its chain of pages runs in a circle")
+        if len(pages) == MOST_PAGES:
+            raise ContentError(f"it has over {MOST_PAGES:,} pages; save it in parts")
+        pages[page.offset] = page.aspage()
+    return [page for page in pages.values() if not (page.is_reduced or page.is_mask)]
 
 
 def _check_pages(pages: list[Any], file_size: int) -> None:
@@ -128,32 +167,22 @@ def _check_pages(pages: list[Any], file_size: int) -> None:
     ):
         name = getattr(first.photometric, "name", first.photometric)
         raise ContentError(f"its colour space is {name}; save it as grey or RGB")
-    if any(max(page.dataoffsets, default=file_size) >= file_size for page in pages):
+    if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(first.compression, "name", first.compression)
+        raise ContentError(f"its compression, {name}, cannot be decoded; save it with Deflate")
+    raw = first.compression == COMPRESSION.NONE and 0 not in first.databytecounts
+    if any(max(page.dataoffsets, default=file_size) >= file_size for page in pages) or (
+        raw and first.size > 8 * file_size
+    ):
         raise ContentError("this TIFF file is truncated")
 
 
-def _layout(tiff: Any, series: Any) -> dict[str, Any]:
-    """The axes over which the pages are arranged, with ImageJ's calibration of them."""
-    page = series.keyframe
-    stack = series.shape[: len(series.shape) - page.ndim]
-    if stack + page.shape != series.shape:
-        return {}
-    if series.kind != "imagej" or page.shaped[0] > 1:
-        return {"stack": stack}
-    kept = {key: value for key, value in tiff.imagej_metadata.items() if key in _IMAGEJ_KEYS}
-    for key in ("unit", "yunit", "zunit", "tunit"):
-        if key in kept:  # the description must be ASCII, so ImageJ spells µm as \u00B5m
-            kept[key] = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in str(kept[key]))
-    axes = series.axes[: len(stack)].replace("I", "Z") + "YX" + "S" * (page.samplesperpixel > 1)
-    return {"stack": stack, "imagej": kept | {"axes": axes}}
-
-
-def _interpret(samples: np.ndarray, page: Any, extras: dict[str, Any]) -> Picture:
+def _interpret(samples: np.ndarray, page: Any, imagej: bool) -> Picture:
     """Turn stored ``(pages, H, W, samples)`` into intensities and alpha."""
-    photometric, bits = page.photometric, page.bitspersample
-    if photometric == PHOTOMETRIC.PALETTE and "imagej" in extras:
-        # To ImageJ the samples are the measurements, and the palette is only a way to show them.
-        photometric, extras = PHOTOMETRIC.MINISBLACK, extras | {"colormap": page.colormap}
+    photometric, bits, extras = page.photometric, page.bitspersample, {}
+    if photometric == PHOTOMETRIC.PALETTE and (imagej or page.parent.is_ome):
+        # There the samples are the measurements, and the palette is only a way to show them.
+        photometric, extras = PHOTOMETRIC.MINISBLACK, {"colormap": page.colormap}
     if isinstance(bits, tuple):  # RGB 565, which tifffile has already widened
         bits = 8
     if bits < 8 and photometric != PHOTOMETRIC.PALETTE:
@@ -165,7 +194,9 @@ def _interpret(samples: np.ndarray, page: Any, extras: dict[str, Any]) -> Pictur
     spare = samples.shape[-1] - channels
     last = page.extrasamples[-1] if page.extrasamples else EXTRASAMPLE.UNSPECIFIED
     colour, alpha = samples, None
-    if spare and (last != EXTRASAMPLE.UNSPECIFIED or (channels > 1 and spare == 1)):
+    # Some writers add alpha to RGB and leave the tag out, but a band has it as unspecified.
+    unmarked = channels > 1 and spare == 1 and not page.extrasamples
+    if spare and (last != EXTRASAMPLE.UNSPECIFIED or unmarked):
         colour, alpha = samples[..., :-1], samples[..., -1:]
         if last == EXTRASAMPLE.ASSOCALPHA:
             opacity = np.where(alpha > 0, alpha / white, 1)
@@ -179,13 +210,14 @@ def _interpret(samples: np.ndarray, page: Any, extras: dict[str, Any]) -> Pictur
         colour, profile = _from_cmyk(colour, profile), None
     extras = extras | {
         "inverted": photometric == PHOTOMETRIC.MINISWHITE,
-        "bands": channels == 1 and photometric != PHOTOMETRIC.PALETTE,
+        "rgb": channels > 1 or photometric == PHOTOMETRIC.PALETTE,
         "planar": page.shaped[0] > 1,
         "compressed": page.compression != COMPRESSION.NONE,
     }
     picture = Picture(
         colour, alpha, "TIFF", bits if packed else None, profile, _resolution(page), extras=extras
     )
+    picture = replace(picture, independent=colour.shape[-1] != (3 if extras["rgb"] else 1))
     return replace(picture, colour=_invert(picture)) if extras["inverted"] else picture
 
 

@@ -8,17 +8,23 @@ import torch
 
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
 from torchcsc.files import tensor_file
+from torchcsc.files.formats import SHIPPED_MODELS
 from torchcsc.files.tensor_file import Contents, PathLike
 from torchcsc.operators.scales import layout_of, split_scales
 from torchcsc.unrolled import UnrolledCSC
 from torchcsc.unrolled.admm import TunedCSC
 from torchcsc.unrolled.photo.network import PhotoCSC
+from torchcsc.unrolled.photons import PhotonCSC
 
-Model = UnrolledCSC | TunedCSC | PhotoCSC
+Model = UnrolledCSC | TunedCSC | PhotoCSC | PhotonCSC
 SHIPPED_DICTIONARIES = ("paper",)
-SHIPPED_MODELS = ("admm", "photo", "unrolled", "unrolled-plain")
 DEFAULT_MODEL = "photo"  # what "auto" stands for; the content of the other names never changes
-_KINDS: dict[str, type[Model]] = {"unrolled": UnrolledCSC, "admm": TunedCSC, "photo": PhotoCSC}
+_KINDS: dict[str, type[Model]] = {
+    "unrolled": UnrolledCSC,
+    "admm": TunedCSC,
+    "photo": PhotoCSC,
+    "photons": PhotonCSC,
+}
 
 
 def load_dictionary(source: PathLike = "paper") -> Dictionary:

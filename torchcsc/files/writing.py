@@ -11,10 +11,18 @@ from torch import Tensor
 
 from torchcsc.files.atomic import atomic_write
 from torchcsc.files.formats import Format, format_to_write
-from torchcsc.files.picture import Picture
+from torchcsc.files.picture import Picture, Resolution
 from torchcsc.files.samples import rescale
 
 _UNSIGNED: dict[int, type[np.unsignedinteger]] = {8: np.uint8, 16: np.uint16}
+_METADATA = {
+    "alpha": "the alpha channel",
+    "profile": "the colour profile",
+    "resolution": "the pixel size",
+    "exif": "the EXIF data",
+    "xmp": "the XMP data",
+    "no_data": "the no-data value",
+}
 
 
 def write_image(
@@ -30,7 +38,7 @@ def write_image(
         path: The file. Its suffix chooses the format.
         image: Floats of shape ``(1 or 3, H, W)`` or ``(H, W)``.
         bit_depth: 8 or 16, to round ``[0, 1]`` to integers and clip what lies outside. By default
-            TIFF and ``.npy`` files hold float32, and the others 8 bits.
+            TIFF, FITS and ``.npy`` files hold float32, and the others 8 bits.
         overwrite: Whether an existing file may be replaced.
     """
     path = Path(path)
@@ -57,52 +65,66 @@ def write_image(
 
 def check_fits(picture: Picture, format: Format, path: Path) -> None:
     """Raise if ``format`` cannot stand for the picture, and warn of what it would lose."""
+    dtype = picture.colour.dtype
+    format.codec()  # Its library may be missing.
+    if format.bits is not None and (obstacle := _obstacle(picture, format)):
+        raise ValueError(f"cannot write {path}: {format.name} cannot hold {obstacle}; use .tif")
+    losses = []
+    if format.bits and (dtype.kind == "f" or 8 * dtype.itemsize > format.bits):
+        losses.append(f"{dtype} samples become {format.bits}-bit integers")
+    dropped = [
+        words
+        for name, words in _METADATA.items()
+        if name not in format.holds and _matters(getattr(picture, name))
+    ]
+    advice = "; .tif avoids that" if losses or dropped else ""
+    if picture.own and picture.format != format.name:
+        dropped += picture.own
+        advice = f"; {picture.format} output keeps {', '.join(picture.own)}"
+    losses += [f"{words} is dropped" for words in (*dropped, *picture.lost)]
+    if losses:
+        warnings.warn(f"in {path}, {' and '.join(losses)}{advice}", stacklevel=2)
+
+
+def _obstacle(picture: Picture, format: Format) -> str | None:
+    """To a format of unsigned integers."""
     pages, height, width, channels = picture.colour.shape
     dtype = picture.colour.dtype
-    if format.bits is None:
-        return
-    obstacle = None
     if pages > 1:
-        obstacle = f"{pages} pages"
-    elif channels not in (1, 3):
-        obstacle = f"{channels} channels"
-    elif max(height, width) > format.max_side:
-        obstacle = f"more than {format.max_side} pixels a side"
-    elif dtype.kind == "f":
+        return f"{pages} pages"
+    if channels not in (1, 3):
+        return f"{channels} channels"
+    if max(height, width) > format.max_side:
+        return f"more than {format.max_side} pixels a side"
+    if dtype.kind == "f":
         # Noise takes an image in [0, 1] a little outside it; other units are far outside.
-        if (picture.colour < -1).any() or (picture.colour > 2).any():
-            obstacle = "floats outside [0, 1]"
-    elif dtype not in _UNSIGNED.values():
-        obstacle = f"{dtype} samples"
-    if obstacle:
-        raise ValueError(f"cannot write {path}: {format.name} cannot hold {obstacle}; use .tif")
+        outside = (picture.colour < -1).any() or (picture.colour > 2).any()
+        return "floats outside [0, 1]" if outside else None
+    return None if dtype in _UNSIGNED.values() else f"{dtype} samples"
 
-    losses = []
-    if dtype.kind == "f" or 8 * dtype.itemsize > format.bits:
-        losses.append(f"{dtype} samples become {format.bits}-bit integers")
-    if picture.alpha is not None and not format.alpha:
-        losses.append("the alpha channel is dropped")
-    if picture.profile and not format.profile:
-        losses.append("the colour profile is dropped")
-    if losses:
-        warnings.warn(f"in {path}, {' and '.join(losses)}; .tif keeps everything", stacklevel=2)
+
+def _matters(value: object) -> bool:
+    """Programs write a screen's resolution where they know none, and NaN needs no declaring."""
+    if isinstance(value, Resolution):
+        return value.x != value.y or round(value.x) not in (1, 72, 96)
+    return value is not None and not (isinstance(value, float) and np.isnan(value))
 
 
 def write_picture(path: Path, picture: Picture, format: Format, *, overwrite: bool) -> None:
     """Write atomically a picture that has passed :func:`check_fits`."""
     if format.bits is not None:
         dtype = _UNSIGNED[min(8 * picture.colour.itemsize, format.bits)]
-        alpha = picture.alpha if format.alpha else None
+        alpha = picture.alpha if "alpha" in format.holds else None
         picture = replace(
             picture,
-            colour=rescale(picture.colour, picture.white, dtype),
+            colour=rescale(np.nan_to_num(picture.colour), picture.white, dtype),
             alpha=None if alpha is None else rescale(alpha, picture.white, dtype),
             bits=None,
         )
     extras = picture.extras if picture.format == format.name else {}
     with atomic_write(path, overwrite=overwrite) as temporary:
         try:
-            with temporary.open("wb") as file:
+            with temporary.open("wb" if format.name == "FITS" else "w+b") as file:
                 format.codec().write(file, format.name, picture, **extras)
         except OSError as error:
             raise OSError(f"cannot write {path}: {error.strerror or error}") from error

@@ -4,6 +4,8 @@ import ctypes
 from ctypes import POINTER, c_bool, c_double, c_int, c_int64, c_void_p
 from pathlib import Path
 
+import torch
+
 
 class Shape(ctypes.Structure):
     """``Shape`` in ``csrc/tiling.h``. Triples are (depth, height, width)."""
@@ -63,6 +65,7 @@ def open_library(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     maps = POINTER(Maps)
     for function, result, arguments in (
+        (library.csc_share_threads, None, (c_void_p,)),
         (library.csc_create, c_void_p, (POINTER(Shape), c_void_p)),
         (library.csc_read, c_bool, (c_void_p, c_int64, maps, maps, c_int)),
         (library.csc_advance, c_bool, (c_void_p, POINTER(Step), c_int)),
@@ -71,4 +74,6 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_destroy, None, (c_void_p,)),
     ):
         function.restype, function.argtypes = result, arguments
+    # The search covers all that torch's extension was linked with.
+    library.csc_share_threads(getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None))
     return library

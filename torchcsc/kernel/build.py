@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import hashlib
 import os
 import shlex
@@ -9,6 +10,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
+import warnings
 from pathlib import Path
 
 from torchcsc.kernel.abi import open_library
@@ -20,6 +22,10 @@ TIMEOUT = 300  # seconds for one run of the compiler
 
 class BuildError(RuntimeError):
     """The kernel cannot be compiled or loaded here."""
+
+
+class _Refusal(BuildError):
+    """The compiler ran to its end and failed, so it would again."""
 
 
 _lock = threading.Lock()
@@ -57,6 +63,23 @@ def unavailable() -> str | None:
     except BuildError as error:
         return str(error)
     return None
+
+
+@functools.cache
+def report(reason: str) -> None:
+    """Say what a missing kernel costs, once for each user and reason."""
+    try:
+        name = hashlib.sha256(reason.encode(errors="replace")).hexdigest()[:24]
+        (_cache_folder() / f"said-{name}").touch(exist_ok=False)
+    except FileExistsError:
+        return
+    except OSError:
+        pass
+    warnings.warn(
+        f"the fast CPU kernel is not built, so solves take up to 10 times as long: {reason}. "
+        "It needs GCC or Clang, on the path or named in CXX. This is said once",
+        stacklevel=2,
+    )
 
 
 def build() -> ctypes.CDLL:
@@ -113,17 +136,18 @@ def _cache_folder() -> Path:
 def _load_or_compile(command: list[str], path: Path) -> ctypes.CDLL:
     with contextlib.suppress(OSError):
         return open_library(path)
+    failure = path.with_suffix(".failed")
+    if failure.exists():
+        raise BuildError(f"{failure.read_text('utf-8')}; delete {failure} to try again")
     # Compiled aside and renamed, so that processes that race here only ever see whole files.
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder) / path.name
-        command = [*command, str(SOURCES / "kernel.cpp"), "-o", str(draft)]
         try:
-            # OpenMP rather than threads of our own, which would compete with torch's idle workers.
-            _run([*command, "-fopenmp"])
-            loaded = open_library(draft)
-        except (BuildError, OSError):
-            _run(command)
-            loaded = open_library(draft)
+            _run([*command, str(SOURCES / "kernel.cpp"), "-o", str(draft)])
+        except _Refusal as error:
+            failure.write_text(str(error), "utf-8")
+            raise BuildError(f"{error}; delete {failure} to try again") from None
+        loaded = open_library(draft)
         with draft.open("rb") as file:
             os.fsync(file.fileno())
         draft.replace(path)
@@ -145,5 +169,6 @@ def _run(command: list[str]) -> str:
     if done.returncode:
         lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]
         reason = next((line for line in lines if "error" in line), lines[-1])
-        raise BuildError(f"the C++ compiler {command[0]} failed: {reason}")
+        kind = _Refusal if done.returncode > 0 else BuildError
+        raise kind(f"the C++ compiler {command[0]} failed: {reason}")
     return done.stdout

@@ -20,6 +20,8 @@ def join_processes(device: torch.device) -> Iterator[Process]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Process(0, 1, device)
         return
+    if "MASTER_ADDR" not in os.environ and not distributed.is_initialized():
+        raise ValueError("WORLD_SIZE is set but MASTER_ADDR is not; unset it, or use torchrun")
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)

@@ -8,13 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.bank import Bank
-from torchcsc.runtime import (
-    has_tangent,
-    has_values,
-    is_transformed,
-    records_gradient,
-    require_memory,
-)
+from torchcsc.memory import require_memory
+from torchcsc.runtime import has_tangent, has_values, is_transformed, records_gradient
 from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.fista import FistaStep, safe_penalties
 from torchcsc.solvers.implicit import attach_gradient

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchcsc.runtime import has_values, release_freed_memory
+from torchcsc.memory import release_freed_memory
+from torchcsc.runtime import has_values
 from torchcsc.solvers.monitor import Monitor
 from torchcsc.solvers.problem import Iteration, State, flatten, per_sample, unflatten
 

@@ -10,9 +10,10 @@ from torchcsc import checks
 from torchcsc.backends.bank import Bank
 from torchcsc.backends.polyphase import PolyphaseBank
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
+from torchcsc.memory import require_memory
 from torchcsc.operators.scales import layout_of, stack_scales
 from torchcsc.parameters import DictionaryModule
-from torchcsc.runtime import has_values, records_gradient, require_memory, without_autocast
+from torchcsc.runtime import has_values, records_gradient, without_autocast
 from torchcsc.solvers.arguments import Form, Posed, check_padding, pose
 from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.driver import Outcome

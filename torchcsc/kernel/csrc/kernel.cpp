@@ -16,6 +16,8 @@ static bool succeeds(Work work) {
     }
 }
 
+EXPORT void csc_share_threads(Parallel entry) { parallel = entry; }
+
 EXPORT Plan* csc_create(const Shape* shape, const float* weights) {
     Plan* plan = nullptr;
     succeeds([&] { plan = new Plan(*shape, weights); });
