@@ -68,7 +68,7 @@ class StandIn(MaskedCSC):
     def __init__(self, convolution: Convolution, **options: Any) -> None:
         geometry = {name: getattr(convolution, name) for name in ("stride", "dilation", "groups")}
         super().__init__(convolution.weight.detach(), **geometry, **options)
-        self.register_parameter("bias", convolution.bias)
+        self.bias = convolution.bias
         self.train(convolution.training)
         # For each axis, how far the first and the last output's origins lie outside the input.
         self.overhangs = []

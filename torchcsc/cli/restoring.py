@@ -36,8 +36,8 @@ def restore_files(options: Namespace, console: Console) -> None:
         share = jobs if team else jobs[rank::count]
         if len(share) < len(jobs):
             (console.say if under_torchrun() else console.warn)(
-                f"RANK={rank} and WORLD_SIZE={count} are set, so this process takes {len(share)} of "
-                f"the {len(jobs)} files and leaves the rest to others; unset them to do all"
+                f"RANK={rank} and WORLD_SIZE={count} are set, so this process takes {len(share)} "
+                f"of the {len(jobs)} files and leaves the rest to others; unset them to do all"
             )
         for number, job in enumerate(share, start=1):
             counter = f"[{number}/{len(share)}] " if len(share) > 1 else ""

@@ -11,9 +11,7 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.deblur.blind.estimate import Search, find_blur
-from torchcsc.deblur.pipeline import (
-    checked_psf,
-)
+from torchcsc.deblur.pipeline import checked_psf
 from torchcsc.deblur.planes import Hints
 from torchcsc.deblur.samples import ArrayDeblur, as_planes, checked_mask
 from torchcsc.deblur.tiles import Progress, progress_within
@@ -82,7 +80,7 @@ def restore(
     deblur = ArrayDeblur(noise, hints, model, device, memory, ndim)
     array = _samples(image, "a NumPy array or a PIL image (for tensors, use Deblur)")
     colour, alpha = _channels_last(array, ndim, channel_axis)
-    if channel_axis is not None and np.ndim(mask) == array.ndim:
+    if channel_axis is not None and mask is not None and np.ndim(mask) == array.ndim:
         mask = np.moveaxis(np.asarray(mask), channel_axis, -1)
     psfs, white = _psfs(psf, colour, channel_axis), full_scale(array.dtype)
     if len(psfs) == 1 and channel_axis is None:
@@ -185,8 +183,9 @@ def _channels_last(
             raise ValueError(f"channel_axis is {channel_axis}, but image has {array.ndim} axes")
         return np.moveaxis(array, channel_axis, -1), None
     if array.size == 0 or not (array.ndim == ndim or (array.ndim == 3 and array.shape[2] <= 4)):
+        shapes = f"({size})" + " or (H, W, 1 to 4)" * (ndim == 2)
         raise ValueError(
-            f"image must have shape ({size}){' or (H, W, 1 to 4)' * (ndim == 2)}, got {array.shape}; "
+            f"image must have shape {shapes}, got {array.shape}; "
             "give ndim=3 for a volume, and channel_axis for other channels"
         )
     return (array[..., None], None) if array.ndim == ndim else split_alpha(array)

@@ -96,8 +96,8 @@ class Deblur(StorableModule):
             checks.nonnegative("noise", checks.as_tensor("noise", noise))
         self.noise, self.progress = noise, progress
         self.memory = None if memory is None else int(checks.between("memory", memory, 0))
-        detector = {"gain": gain, "offset": offset, "read_noise": read_noise}
-        hints = Hints(linear_light=linear_light, strength=strength)._replace(**detector)
+        hints = Hints(linear_light=linear_light, strength=strength)
+        hints = hints._replace(gain=gain, offset=offset, read_noise=read_noise)
         self._hints = checked_hints(self.model, hints)
 
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:

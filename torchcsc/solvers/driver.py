@@ -61,7 +61,7 @@ def solve(
 
     FISTA takes None for ``penalties`` to choose a safe step.
     """
-    inputs = [*problem.tensors(), *(penalties or ()), *([start] * isinstance(start, Tensor))]
+    inputs = [x for x in (*problem.tensors(), *(penalties or ()), start) if isinstance(x, Tensor)]
     differentiable, backward = records_gradient(*inputs), _backward_mode(settings, inputs)
     recording, fista = differentiable and backward != "implicit", settings.method == "fista"
     _require_room(problem, settings, differentiable)

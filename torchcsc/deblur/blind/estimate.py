@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.deblur.blind.agreement import sharper_part
+from torchcsc.deblur.blind.agreement import unevenly_blurred
 from torchcsc.deblur.blind.families import BUILDERS, Shape, nearest
 from torchcsc.deblur.blind.grey import working_grey
 from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search
@@ -23,8 +23,8 @@ TOLERANCE = 0.03  # the share of the blur's own effect by which a named shape ma
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
 UNEVEN = (
-    "parts of the image disagree about the blur, as with a moving subject or shallow focus, so it "
-    "is removed gently; crop to the subject, or give --psf-region"
+    "parts of the image disagree about the blur, as with a moving subject or shallow focus, so "
+    "little or none is removed; crop to the subject, or give --psf-region"
 )
 
 
@@ -59,9 +59,9 @@ def find_blur(
         if _featureless(grey):
             return Found(none, None, FLAT)
         psf = _searched(grey, unusable, wanted.size or WIDEST_BLUR, progress)
+        doubt = UNEVEN if wanted.region is None and unevenly_blurred(grey) else None
         if wanted.family is None and radius(psf) < SHARP:
-            return Found(none)
-        doubt = UNEVEN if wanted.region is None and sharper_part(grey, unusable, psf) else None
+            return Found(none, None, doubt)
         shape = _named(psf, wanted.family)
     if shape is not None and max(shape.psf.shape) <= (wanted.size or 2 * WIDEST_BLUR):
         return Found(shape.psf.to(psf), shape.name, doubt)
