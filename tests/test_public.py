@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torchcsc
 
-MODULES = ("torchcsc", "torchcsc.interop", "torchcsc.learning", "torchcsc.plot")
+MODULES = ("torchcsc", "torchcsc.interop", "torchcsc.learning", "torchcsc.plot", "torchcsc.terms")
 
 
 def described(name, function):

@@ -21,6 +21,13 @@ def stored(name, blank):
     return torch.load(VERSION_1 / f"{name}_pickle.pt", weights_only=False), blank
 
 
+def assert_alike_inside(restored, recorded):
+    """Version 1 stopped its prediction beyond the frame early, which shows near the borders."""
+    torch.testing.assert_close(restored, recorded, atol=0.035, rtol=0)
+    inside = (..., slice(28, -28), slice(28, -28))
+    torch.testing.assert_close(restored[inside], recorded[inside], atol=5e-4, rtol=0)
+
+
 def test_files_of_version_1_give_what_they_gave_when_written():
     recorded = safetensors.torch.load_file(VERSION_1 / "results.safetensors")
     dictionary = load_dictionary(VERSION_1 / "dictionary.safetensors")
@@ -38,7 +45,8 @@ def test_files_of_version_1_give_what_they_gave_when_written():
     for name, model in models.items():
         noise = {"noise": 0.03} if name in ("unrolled", "admm") else {}
         solution = model.solve(recorded["signal"], psf=recorded["psf"], **noise)
-        torch.testing.assert_close(solution.reconstruct(), recorded[name], atol=1e-4, rtol=0)
+        limit = 2e-3 if noise else 1e-4  # The whole of so small an image is near a border.
+        torch.testing.assert_close(solution.reconstruct(), recorded[name], atol=limit, rtol=0)
     checkpoint = load_checkpoint(VERSION_1 / "checkpoint.safetensors")
     torch.testing.assert_close(checkpoint["model"], dict(models["unrolled"].state_dict()))
 
@@ -48,7 +56,7 @@ def test_a_network_of_version_1():
     blank = UnrolledCSC(torch.ones(4, 1, 3, 3), stages=3, init="predict", **options)
     for network in stored("network", blank):
         solution = network.solve(RECORDED["image"][:, :1], psf=RECORDED["psf"], noise=0.01)
-        torch.testing.assert_close(solution.reconstruct(), RECORDED["network"], atol=1e-4, rtol=0)
+        assert_alike_inside(solution.reconstruct(), RECORDED["network"])
 
 
 @pytest.mark.parametrize("model", ["unrolled", "unrolled-plain", "admm"])
@@ -57,8 +65,18 @@ def test_deblur_of_version_1(model):
     blank = Deblur(torch.ones_like(RECORDED["psf"]), model=model)
     for parameter in blank.parameters():
         parameter.zero_()
-    for deblur in (shipped, *stored(f"deblur_{model}", blank)):
-        torch.testing.assert_close(deblur(RECORDED["image"]), RECORDED[model], atol=1e-4, rtol=0)
+    expected = shipped(RECORDED["image"])
+    assert_alike_inside(expected, RECORDED[model])
+    for deblur in stored(f"deblur_{model}", blank):
+        torch.testing.assert_close(deblur(RECORDED["image"]), expected)
+
+
+def test_the_default_deblur_takes_the_state_of_version_1s_default():
+    state = torch.load(VERSION_1 / "deblur_unrolled_state.pt", weights_only=True)
+    deblur = Deblur(torch.ones_like(RECORDED["psf"]))
+    deblur.load_state_dict(state)
+    torch.testing.assert_close(dict(deblur.state_dict()), dict(state))
+    assert_alike_inside(deblur(RECORDED["image"]), RECORDED["unrolled"])
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,7 @@ def plot_convergence(
         ax: Where to draw. Default: a new pyplot figure.
 
     Example:
+        >>> from torchcsc import MaskedCSC
         >>> filters, signal = torch.randn(4, 1, 5, 5) / 5, torch.rand(1, 16, 16)
         >>> solutions = {
         ...     f"ρ = {rho}": MaskedCSC(filters, rho=rho, iterations=20).solve(signal, history=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ def run(setting: Setting) -> str:
         needed = [int((curve > goal).sum()) + 1 for curve in curves]
         for layer in layers:
             layer.iterations = ITERATIONS
-        steps = [partial(pasted, filters=filters, rate=0.1 * channels / count), *layers]
+        steps: list[Any] = [partial(pasted, filters=filters, rate=0.1 * channels / count), *layers]
         loop, fista, md = interleaved(setting, *(partial(training_step, x, signal) for x in steps))
         for layer, iterations in zip(layers, needed, strict=True):
             layer.iterations = iterations
@@ -68,9 +69,9 @@ def run(setting: Setting) -> str:
         )
     return table(
         "The layer in a network",
-        f"A training step of {ITERATIONS} iterations on a batch of {len(signal)}, with 3×3 filters. "
-        "Targets: 1.2× the pasted loop's time for fista, and 2.5× for md. The last columns are for "
-        f"a forward pass to within {GAP:.0%} of the optimum.",
+        f"A training step of {ITERATIONS} iterations on a batch of {len(signal)}, with 3×3 "
+        "filters. Targets: 1.2× the pasted loop's time for fista, and 2.5× for md. The last "
+        f"columns are for a forward pass to within {GAP:.0%} of the optimum.",
         ["channels, size", "pasted loop", "fista", "md", "iterations: fista, md", "md is faster"],
         rows,
     )

@@ -12,12 +12,15 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import tifffile
+import torch
 from PIL import Image
 from skimage.data import astronaut
 
 from torchcsc.cli import demo, main
-from torchcsc.deblur.arrays import ArrayDeblur, restore
+from torchcsc.deblur.arrays import restore
+from torchcsc.deblur.pipeline import Restored
 from torchcsc.deblur.psf import gaussian_psf
+from torchcsc.deblur.samples import ArrayDeblur
 from torchcsc.files import png
 
 SHARP = astronaut()[80:160:2, 180:276:2]
@@ -48,7 +51,7 @@ def solved(monkeypatch):
 
     def flip(self, colour, *rest):
         images.append(colour)
-        return colour[::-1]
+        return colour[::-1], Restored(torch.empty(0))
 
     monkeypatch.setattr(ArrayDeblur, "__call__", flip)
     return images
@@ -75,7 +78,7 @@ def make_batch(*names):
 
 def test_deblur_is_restore_on_files(run):
     printed = run("deblur in.png --psf gaussian:1 --noise 0.004 --device cpu -o out.png")
-    assert printed == ("in.png -> out.png\n", "")
+    assert printed == ("in.png -> out.png (noise 0.004, no linear light)\n", "")
     assert error(pixels("out.png"), SHARP) < 0.9 * error(BLURRED, SHARP)
     expected = restore(BLURRED, gaussian_psf(1), noise=0.004)
     np.testing.assert_array_equal(pixels("out.png"), expected)
@@ -136,7 +139,7 @@ def test_help_and_version(run):
     ("line", "status", "cause"),
     [
         ("", 2, "required: command"),
-        ("deblur in.png -o out.png", 2, "required: --psf"),
+        ("deblur in.png --psf disk:2 --psf-region 0,0,9,9 -o out.png", 1, "--psf gives the blur"),
         ("deblur in.png --psf disk:0 -o out.png", 2, "radius must be positive"),
         ("denoise in.png --noise nan -o out.png", 2, "--noise"),
         ("denoise in.png -o ''", 2, "empty"),
@@ -258,9 +261,24 @@ def test_processes_share_the_files(run, solved, monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     for rank, done in enumerate(["ace", "abcde"]):
         monkeypatch.setenv("RANK", str(rank))
-        run("denoise scans -o out --skip-existing")
+        assert "leaves the rest to others" in run("denoise scans -o out --skip-existing").err
         assert sorted(os.listdir("out")) == [f"{name}.png" for name in done]
     assert len(solved) == 5
+
+
+def test_a_process_with_no_share_says_so(run, solved, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "1")
+    assert "takes 0 of the 1 files" in run("denoise in.png -o out.png").err
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version", "deblur --help"])
+def test_help_needs_no_torch(flag):
+    code = (
+        "import sys; from torchcsc.cli import main; "
+        f"assert main({flag.split()}) == 0 and 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
 
 def test_under_torchrun_a_bad_file_costs_no_other():

@@ -43,9 +43,9 @@ def test_any_psf_text_gives_a_psf_or_a_reason(name, numbers):
     ("text", "cause"),
     [
         ("gaussian:1,5", "such as gaussian:1.5"),
-        ("disk", "expected disk:RADIUS"),
+        ("disk:", "expected disk:RADIUS"),
         ("disk:-1", "radius must be positive"),
-        ("gauss:2", "no file 'gauss:2'; expected a file, gaussian:SIGMA"),
+        ("gauss:2", "no file 'gauss:2'; expected a file, auto, or numbers after one of gaussian:"),
     ],
 )
 def test_psf_mistakes(text, cause):

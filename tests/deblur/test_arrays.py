@@ -5,11 +5,12 @@ import torch
 from PIL import Image
 from skimage.data import astronaut
 
-from torchcsc import UnrolledCSC
 from torchcsc.deblur.arrays import restore
+from torchcsc.deblur.pipeline import RESTORERS
 from torchcsc.deblur.planes import Footprint, Prepared, Restorer
 from torchcsc.deblur.psf import gaussian_psf
-from torchcsc.deblur.restorers import RESTORERS
+from torchcsc.deblur.restorers import WhiteNoiseRestorer
+from torchcsc.unrolled.photo.network import PhotoCSC
 
 PSF = gaussian_psf(1.2)
 SHARP = astronaut()[80:176:2, 170:282:2] / 255
@@ -24,23 +25,21 @@ def error(image, reference):
 
 @pytest.fixture
 def solver(monkeypatch):
-    """In the place of the model: records what it is given, and applies ``solver.effect``."""
+    """In the place of the model: applies ``solver.effect``."""
 
     class Solver(Restorer):
-        own_units = True
         effect = staticmethod(torch.clone)
 
-        def prepare(self, given):
-            Solver.image, Solver.mask, _, Solver.noise = given
+        def prepare(self, given, hints):
             return Prepared(given, lambda sharp: sharp)
 
         def footprint(self, planes):
-            return Footprint(1, 0, 0)
+            return Footprint(1, (0, 0), (0, 0))
 
         def restore(self, planes):
             return Solver.effect(planes.images)
 
-    monkeypatch.setitem(RESTORERS, UnrolledCSC, Solver)
+    monkeypatch.setitem(RESTORERS, PhotoCSC, Solver)
     return Solver
 
 
@@ -67,10 +66,13 @@ def test_units_do_not_matter(dtype, scale, offset, noise):
     assert error((restored.astype(float) - offset) / scale, expected) < 1e-3
 
 
-def test_linear_light_suits_a_blur_of_light():
+@pytest.mark.parametrize("model", ["auto", "unrolled"])
+def test_linear_light_suits_a_blur_of_light(model):
     light = scipy.ndimage.convolve(SHARP**2.2, PSF.numpy()[..., None])
     shot = light ** (1 / 2.2) + np.random.default_rng(0).normal(0, 0.005, SHARP.shape)
-    linear, encoded = (restore(shot, PSF, noise=0.005, linear_light=on) for on in (True, False))
+    linear, encoded = (
+        restore(shot, PSF, noise=0.005, linear_light=on, model=model) for on in (True, False)
+    )
     assert error(linear.clip(0) ** 2.2, SHARP**2.2) < error(encoded.clip(0) ** 2.2, SHARP**2.2)
 
 
@@ -86,15 +88,14 @@ def test_nan_is_the_same_as_a_mask():
     assert error(from_nan, GREY) < 0.03
 
 
-@pytest.mark.parametrize("linear_light", [False, True])
 @pytest.mark.parametrize("dtype", ["?", "u1", "i1", ">u2", "i2", "u4", "f2", "f4"])
 @pytest.mark.parametrize("channels", [(), (1,), (2,), (3,), (4,)])
-def test_conversions_lose_nothing(solver, channels, dtype, linear_light):
+def test_conversions_lose_nothing(solver, channels, dtype):
     values = np.random.default_rng(0).random((5, 6, *channels))
     image = (values > 0.5 if dtype == "?" else values * (1 if "f" in dtype else 127)).astype(dtype)
     image = image[::-1]
     image.flags.writeable = False
-    restored = restore(image, linear_light=linear_light)
+    restored = restore(image)
     assert (restored.shape, restored.dtype) == (image.shape, image.dtype)
     np.testing.assert_allclose(restored.astype(float), image, atol=1e-6)
 
@@ -106,19 +107,28 @@ def test_overshoot_is_clipped_and_alpha_is_copied(solver):
     assert restore(image[..., 0] / 1)[0].tolist() == pytest.approx([-250, 53, 500], abs=1e-3)
 
 
-def test_linear_light_decodes_image_and_noise(solver):
+def test_older_models_get_linear_light_with_its_noise(monkeypatch):
+    seen = []
+
+    def identity(self, given, hints):
+        seen.append(given)
+        return Prepared(given, lambda sharp: given.images)
+
+    monkeypatch.setattr(WhiteNoiseRestorer, "_scaled", identity)
     image = np.full((20, 20), 128, np.uint8)
     image[0, :2] = 0, 255
-    restore(image, noise=0.01, linear_light=True)
-    assert solver.image[0, 0, 5, 5].item() == pytest.approx(0.2159, abs=1e-4)
-    assert solver.noise.item() == pytest.approx(0.0093, rel=0.02)
+    restored = restore(image, noise=0.01, linear_light=True, model="unrolled")
+    np.testing.assert_array_equal(restored, image)
+    black, white, grey = seen[0].images[0, 0, 0, :3]
+    assert (grey - black) / (white - black) == pytest.approx(0.2159, abs=2e-3)
+    assert seen[0].noise / (white - black) == pytest.approx(0.0093, rel=0.02)
 
 
-def test_clipped_highlights_are_missing_and_stay_bright(solver):
-    solver.effect = lambda image: torch.full_like(image, 10)
-    restored = restore(np.array([[10, 4095, 4094]], np.uint16), mask_clipped=True)
-    assert solver.mask.flatten().tolist() == [True, False, True]
-    assert restored.tolist() == [[10, 4095, 10]]
+@pytest.mark.parametrize("model", ["auto", "unrolled"])
+def test_clipped_highlights_stay_bright(model):
+    image = np.minimum(GREY * 6000, 4095).astype(np.uint16)
+    restored = restore(image, mask_clipped=True, model=model)
+    assert restored[image == 4095].mean() >= 4090
 
 
 @pytest.mark.parametrize(

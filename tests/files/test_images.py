@@ -274,7 +274,7 @@ def test_npy_keeps_its_layout(tmp_path, shape):
     [
         (np.array([{}], dtype=object), "pickled"),
         (np.ones((6, 7), complex), "complex128"),
-        (np.ones((5, 6, 7)), r"shape is \(5, 6, 7\)"),
+        (np.ones((5, 6, 7)), "it has 5 pages"),
         (np.ones(7), r"shape is \(7,\)"),
         (np.ones((0, 7)), "empty"),
     ],

@@ -69,7 +69,7 @@ UNSUITABLE = {
     "two.npz": (lambda path: np.savez(path, **TWO), r"several arrays \(a, b\)"),
     "two.tif": (lambda path: tifffile.imwrite(path, np.ones((2, 6, 7))), "several arrays"),
     "two.npy": (lambda path: np.save(path, np.ones((6, 7, 2))), "several arrays"),
-    "cube.mat": (lambda path: scipy.io.savemat(path, {"h": np.ones((3, 3, 2))}), "one 2-D array"),
+    "cube.mat": (lambda path: scipy.io.savemat(path, {"h": np.ones((3, 3, 2))}), "give ndim=3"),
     "struct.mat": (lambda path: scipy.io.savemat(path, {"s": TWO}), r"s \(struct\)"),
     "complex.mat": (lambda path: scipy.io.savemat(path, {"h": WEIGHTS * 1j}), "complex"),
     "pickle.npz": (lambda path: np.savez(path, np.array([{}])), "pickled"),

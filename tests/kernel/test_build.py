@@ -2,12 +2,14 @@ import os
 import platform
 import shlex
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 from tests.kernel.reference import check_steps
+from torchcsc import MaskedCSC
 from torchcsc.kernel import TiledFilters, build, unavailable
 
 pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
@@ -93,11 +95,10 @@ def test_a_damaged_file_is_rebuilt(compiler, cache, built):
     assert path.read_bytes() == built.read_bytes()
 
 
-@pytest.mark.parametrize("flag", ["-fopenmp", "-march=native"])
-def test_it_does_without_a_flag_that_the_compiler_lacks(compiler, flag):
-    compilations = compiler(refused=flag)
+def test_it_does_without_a_flag_that_the_compiler_lacks(compiler):
+    compilations = compiler(refused="-march=native")
     assert unavailable() is None
-    assert flag not in compilations()[0]
+    assert "-mcpu=native" in compilations()[0]
 
 
 def test_it_does_without_a_cache(compiler, cache):
@@ -110,9 +111,24 @@ def test_it_does_without_a_cache(compiler, cache):
 def test_a_failure_is_reported_with_its_reason(compiler, cache):
     compiler(refused="-shared")
     assert "unsupported option -shared" in unavailable()
-    assert not list(cache.iterdir())
+    assert [path.suffix for path in cache.iterdir()] == [".failed"]
     with pytest.raises(build.BuildError, match="unsupported option"):
         TiledFilters([torch.ones(1, 1, 3, 3)], (8, 8))
+
+
+def test_a_failure_is_remembered_and_its_cost_is_said_once(compiler, cache, monkeypatch):
+    compiler(refused="-shared")
+    layer, image = MaskedCSC(torch.ones(8, 1, 8, 8), iterations=1), torch.rand(1, 1, 100, 100)
+    with pytest.warns(UserWarning, match="as long.*unsupported option.*GCC or Clang"):
+        assert layer.solve(image).backend == "fft"
+    commands, run = [], build._run
+    monkeypatch.setattr(build, "_run", lambda command: commands.append(command) or run(command))
+    monkeypatch.setattr(build, "_outcome", None)
+    build.report.cache_clear()
+    with warnings.catch_warnings(action="error"):
+        layer(image)
+    assert commands
+    assert not any("-o" in command for command in commands)
 
 
 def test_a_missing_compiler_is_reported(cache, monkeypatch):

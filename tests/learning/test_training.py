@@ -15,7 +15,7 @@ from PIL import Image
 
 from tests.learning.script import SCRIPT, train
 from torchcsc import load_model
-from torchcsc.learning import Recipe, degradations, train_model, training
+from torchcsc.learning import Recipe, degradations, train_model
 from torchcsc.learning.checkpoints import load_checkpoint
 
 TINY = Recipe(stages=2, filters=8, kernel_size=3, width=4, steps=6, crop=26, validate_every=3)
@@ -105,11 +105,11 @@ def test_two_processes_train_as_one_does(photos, tmp_path):
 
 
 def poison(monkeypatch, steps):
-    def batch(paths, crop, key, samples):
-        drawn = degradations.training_batch(paths, crop, key, samples)
+    def batch(paths, crop, key, *rest, draw=degradations.training_batch):
+        drawn = draw(paths, crop, key, *rest)
         return drawn._replace(sharp=drawn.sharp * torch.nan) if key[1] in steps else drawn
 
-    monkeypatch.setattr(training, "training_batch", batch)
+    monkeypatch.setattr(degradations, "training_batch", batch)
 
 
 @pytest.mark.filterwarnings("ignore:skipping step")

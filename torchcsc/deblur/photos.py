@@ -29,10 +29,11 @@ class PhotoRestorer(Restorer):
             warnings.warn(COUNTS, stacklevel=2)
         units = Units.standard(images, mask, images.new_zeros(1) if noise is None else noise)
         scale, high = units.scale.flatten(), highest(images, mask)
-        white = white_of(high, hints)
+        white, low = white_of(high, hints), -highest(-images, mask)
+        encoded = (high < 1.99 * white).flatten()  # Floats that reach farther are not sRGB.
         top = torch.where(high <= white, (1 - CLIPPING) * white, torch.inf)
         if hints.mask_clipped:
-            top = high - CLIPPING * (high + highest(-images, mask))
+            top = high - CLIPPING * (high - low)
         limits = units.to_working(torch.cat([SRGB_BLACK * white, white, top], dim=1), self.dtype)
         black, white, top = limits.flatten(1).nan_to_num(NEVER).clamp(-NEVER, NEVER).unbind(1)
 
@@ -52,7 +53,7 @@ class PhotoRestorer(Restorer):
                 known = curved
             else:
                 odds = self.model.curve_judge(planes.images, mask, psf, curved)
-                known = known.replaced(odds > 0, curved)
+                known = known.replaced((odds > 0) & encoded, curved)
         assumed = Assumed(known.noise() * scale if noise is None else noise, known.gamma > 1)
         factor = hints.noise_factor(psf)
         known = known._replace(levels=(known.levels * factor).clamp(LEAST_LEVEL, 2))
@@ -60,7 +61,7 @@ class PhotoRestorer(Restorer):
         def finish(sharp: Tensor) -> Tensor:
             if psf is None and level is not None:
                 sharp = within_noise(sharp, planes.images, mask, level * factor)
-            return units.from_working(sharp).view(shape)
+            return units.from_working(sharp * (high > low).to(sharp)).view(shape)
 
         return Prepared(planes._replace(notes=known), finish, assumed)
 

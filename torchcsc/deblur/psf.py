@@ -5,6 +5,7 @@ Each builder returns a float32 ``(h, w)`` tensor that sums to 1, centred on ``(h
 
 import math
 import numbers
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -156,7 +157,7 @@ def microscope_psf(
     slices, side = (checks.integer("shape", n, 1) for n in shape)
     _check_side("shape", max(shape), 4 * max(shape))
     depths = [(n - slices // 2) * step / 1e3 for n in range(slices)]
-    media = dict.fromkeys(("ns", "ni", "ni0"), immersion)
+    media: dict[str, Any] = dict.fromkeys(("ns", "ni", "ni0"), immersion)
     psf = psfmodels.make_psf(
         depths, side | 1, dxy=pixel / 1e3, NA=aperture, wvl=wavelength / 1e3, **media
     )

@@ -83,7 +83,9 @@ class ArrayDeblur:
         lost = top > white + 0.5
         if not isinstance(self.model, PhotonCSC):
             above = high < 0.9 * white and top > 1.1 * white
-            lost = dtype.itemsize > 1 and (above or bottom < np.iinfo(dtype).min - 0.25 * high)
+            lost = dtype.itemsize > 1 and (
+                above or bottom < np.iinfo(dtype).min - 0.25 * max(high, 0)
+            )
         if lost:
             warnings.warn(
                 f"the result runs from {bottom:.0f} to {top:.0f}, so {dtype.name} clips it and "

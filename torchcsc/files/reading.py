@@ -31,7 +31,7 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
     if pages > 1:
         raise ValueError(
             f"{path}: it has {pages} pages, and read_image returns one image; "
-            "read it with tifffile, or use the command line, which restores every page"
+            "read it with its format's library, or use the command line, which restores every page"
         )
     if channels not in (1, 3):
         raise ValueError(f"{path}: it has {channels} channels; expected 1 or 3")

@@ -1,11 +1,12 @@
 """Fitting the photograph model's judges of noise and of linear light to simulated images."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import count as numbers
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 from tqdm import trange
 
@@ -24,16 +25,37 @@ def fit_judges(
     model: PhotoCSC, paths: Sequence[Path], count: int, seed: int, silent: bool | None
 ) -> None:
     """Each to about ``count`` images."""
-    _fit_appraiser(model.appraiser, *_simulated_statistics(paths, count, seed, silent), seed)
+    with _learning(model.appraiser) as weights:
+        found, levels = _simulated_statistics(paths, count, seed, silent)
+        _fit_appraiser(model.appraiser, weights, found, levels, seed)
+    with _learning(model.curve_judge) as weights:
+        _fit_curve_judge(model, weights, paths, count, seed, silent)
+
+
+@contextmanager
+def _learning(judge: nn.Module) -> Iterator[list[Tensor]]:
+    weights = [x.requires_grad_() for x in judge.buffers()]
+    yield weights
+    for x in weights:
+        x.requires_grad_(False).grad = None
+
+
+def _fit_curve_judge(
+    model: PhotoCSC,
+    weights: list[Tensor],
+    paths: Sequence[Path],
+    count: int,
+    seed: int,
+    silent: bool | None,
+) -> None:
     steps = -(-count // (2 * TOGETHER))
-    optimiser = Optimiser(model.curve_judge.parameters(), 0.003, steps)
+    optimiser = Optimiser(weights, 0.003, steps)
     batches = (training_batch(paths, 112, (seed, n, 2), range(2 * TOGETHER)) for n in numbers())
     blurred = (batch for batch in batches if 1 < batch.psf.shape[-1] < 60)
     for step, batch in zip(trange(steps, disable=silent, desc="judging"), blurred, strict=False):
         given = batch.observed, batch.mask, batch.psf
-        with torch.no_grad():
-            known = batch.appraisal._replace(levels=model.appraiser(*given))
-        model.curve_judge.zero_grad()
+        known = batch.appraisal._replace(levels=model.appraiser(*given))
+        optimiser.zero_grad()
         odds = model.curve_judge(*given, known)
         functional.binary_cross_entropy_with_logits(odds, batch.curved.float()).backward()
         optimiser.step(step)
@@ -53,9 +75,11 @@ def _simulated_statistics(
     return torch.cat(found), torch.cat(levels)
 
 
-def _fit_appraiser(appraiser: Appraiser, found: Tensor, levels: Tensor, seed: int) -> None:
+def _fit_appraiser(
+    appraiser: Appraiser, weights: list[Tensor], found: Tensor, levels: Tensor, seed: int
+) -> None:
     steps, random = EPOCHS * -(-len(found) // BATCH), torch.Generator().manual_seed(seed)
-    optimiser = torch.optim.AdamW(appraiser.parameters(), weight_decay=0.1)
+    optimiser = torch.optim.AdamW(weights, weight_decay=0.1)
     for step in range(steps):
         chosen = torch.randint(len(found), (BATCH,), generator=random)
         optimiser.param_groups[0]["lr"] = 0.004 * min((step + 1) / 100, 1 - step / steps)

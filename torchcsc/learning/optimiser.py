@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 
 class Optimiser:
     """SOAP, which on these small, badly conditioned models needs about half the steps of Adam."""
 
-    def __init__(self, parameters: Iterable[nn.Parameter], peak_rate: float, steps: int) -> None:
+    def __init__(self, parameters: Iterable[Tensor], peak_rate: float, steps: int) -> None:
         from pytorch_optimizer import SOAP
 
         self.peak_rate, self.steps = peak_rate, steps
@@ -24,6 +24,10 @@ class Optimiser:
         for view in self.views.values():
             view.grad = torch.zeros_like(view)
         self.soap.step()
+
+    def zero_grad(self) -> None:
+        for parameter in self.views:
+            parameter.grad = None
 
     def step(self, number: int) -> bool:
         """Clip the gradients and follow them, unless they are not finite."""

@@ -23,7 +23,7 @@ from torchcsc.unrolled.photo.appraisal import CLIPPING, NEVER, Appraisal, true_l
 from torchcsc.unrolled.photo.network import PhotoCSC
 from torchcsc.unrolled.photo.observation import CELL, observe
 
-PSF_SHARES = {1: 22, 5: 5, 7: 9, 11: 20, 15: 10, 19: 11, 23: 8, 27: 6, 41: 4, 57: 3, 79: 1, 101: 1}
+PSF_SHARES = {1: 20, 5: 4, 7: 8, 11: 19, 15: 9, 19: 11, 23: 8, 27: 6, 41: 6, 57: 5, 79: 3, 101: 1}
 PERIODIC_SHARE = 0.65  # Such pairs need no padding, so all the work goes into pixels that count.
 SEAM = 3  # pixels along the edge of a periodic pair that do not
 ERROR_FLOOR = 1e-4

@@ -132,8 +132,6 @@ def train_model(
             count = recipe.appraisals or (recipe.steps if start is None else 0)
             if count and not earlier:
                 fit_judges(model, training, count, recipe.seed, silent)
-            for judge in (model.appraiser, model.curve_judge):
-                judge.requires_grad_(False)
         trainer = _Trainer(model, recipe, pairs.ERROR_FLOOR, process, earlier)
         validation = pairs.validation_batches(held_out, recipe.crop, psf)
         metrics: list[dict[str, Any]] = earlier["metrics"] if earlier else []

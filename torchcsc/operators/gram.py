@@ -57,7 +57,7 @@ def _scale_gram(filters: Tensor, gain: Tensor, grid: tuple[int, ...]) -> Tensor:
         total = gram_of_spectra(spectra[None], gain)
     if direct:
         return total
-    total = torch.complex(total, torch.zeros_like(gain[:1, 0])) if single else total
+    total = torch.complex(total, torch.zeros_like(total)) if single else total
     correlation = invert(total, lags).roll([lag // 2 for lag in lags], last_axes(len(grid)))
     total = spectrum(correlation, grid)
     return total.real.clamp_min(0) if single else total

@@ -45,6 +45,8 @@ def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: boo
     scales, signal = problem.scales, problem.signal
     if backend != "fft":
         obstacle = _kernel_obstacle(problem)
+        if obstacle is None and (obstacle := kernel.unavailable()) and backend == "auto":
+            kernel.build.report(obstacle)
         if obstacle is None:
             return (RecordingTiledBank if recording else TiledBank)(scales, signal, measure)
         if backend == "kernel":
@@ -68,4 +70,4 @@ def _kernel_obstacle(problem: Problem) -> str | None:
         return "it needs an alpha that is constant over each code map"
     if not any(fits_tile(scale, signal) for scale in problem.scales):
         return f"it does not cover filters of shape {[tuple(s.shape) for s in problem.scales]}"
-    return kernel.unavailable()
+    return None

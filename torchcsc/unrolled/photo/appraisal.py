@@ -96,7 +96,7 @@ class Appraiser(nn.Module):
     def forward(self, images: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tensor:
         """The images may be on another device, and of any size."""
         found = statistics(images, *(None if x is None else x.to(images) for x in (mask, psf)))
-        weights = next(self.parameters())
+        weights = next(self.buffers())
         return self.log_levels(found.to(weights)).exp().clamp(LEAST_LEVEL, 1).to(images)
 
     def log_levels(self, found: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class Coded(NamedTuple):
 class Coder(nn.Module):
     """Soft thresholding, with each code's threshold and shift set by a small U-Net."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, last: bool) -> None:
         super().__init__()
         widths = (width, 3 * width // 2, 2 * width)
         self.from_codes = nn.Conv2d(FILTERS, width, 1)
@@ -36,7 +36,7 @@ class Coder(nn.Module):
         self.down = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in steps)
         self.up = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, stride=2) for a, b in steps)
         self.to_shifts, self.to_thresholds = (nn.Conv2d(width, FILTERS, 1) for _ in range(2))
-        self.to_doubt = nn.Conv2d(width, DOUBTS, 1)
+        self.to_doubt = nn.Identity() if last else nn.Conv2d(width, DOUBTS, 1)
         for head in (self.to_shifts, self.to_thresholds, self.to_doubt):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)

@@ -29,7 +29,7 @@ class CurveJudge(nn.Module):
 
     def forward(self, images: Tensor, mask: Tensor | None, psf: Tensor, known: Appraisal) -> Tensor:
         """Each image's log odds of linear light. ``known`` must have its black and white."""
-        count, weights = len(images), next(self.parameters())
+        count, weights = len(images), next(self.buffers())
         grey = windows(images).mean(1, keepdim=True).to(weights)
         mask = None if mask is None else windows(mask).amin(1, keepdim=True).to(weights)
         psf, *fields = (

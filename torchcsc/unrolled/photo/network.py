@@ -22,7 +22,7 @@ from torchcsc.unrolled.photo.fitting import SPECTRAL_TERMS, Fit, Fitter
 from torchcsc.unrolled.photo.frame import FILTERS, SIZE, analyse, synthesise
 from torchcsc.unrolled.photo.observation import Observation, observe
 
-CONDITIONS = LEVELS + 7
+CONDITIONS = LEVELS + 6
 
 
 class Restored(NamedTuple):
@@ -59,7 +59,8 @@ class PhotoCSC(DictionaryModule):
             scales[0].detach().clone() for _ in range(stages - 1)
         )
         self.appraiser, self.curve_judge = Appraiser(), CurveJudge()
-        self.coders = nn.ModuleList(Coder(width) for _ in range(stages))
+        _fix(self.appraiser, self.curve_judge)
+        self.coders = nn.ModuleList(Coder(width, last=k == stages - 1) for k in range(stages))
         self.law_sizes = [2 * SPECTRAL_TERMS, 1, FILTERS, width]
         last = nn.Linear(64, stages * sum(self.law_sizes))
         self.laws = nn.Sequential(nn.Linear(CONDITIONS, 64), nn.SiLU(), last)
@@ -134,6 +135,14 @@ class PhotoCSC(DictionaryModule):
         return f"stages={self.stages}, width={self.width}"
 
 
+def _fix(*judges: nn.Module) -> None:
+    """Hold their weights as buffers: they are fitted apart, and not every loss reaches them."""
+    for part in (part for judge in judges for part in judge.modules()):
+        for name, weights in list(part.named_parameters(recurse=False)):
+            delattr(part, name)
+            part.register_buffer(name, weights.detach())
+
+
 def _solution(
     restored: Restored, seen: Observation, filters: Tensor, stages: int, batched: bool
 ) -> Solution:
@@ -157,8 +166,8 @@ def _conditions(fitter: Fitter) -> Tensor:
     """What the laws for λ and ρ are functions of: ``(batch, CONDITIONS)``."""
     seen, appraisal = fitter.seen, fitter.seen.appraisal
     kinds = (seen.light.shape[1] == 1, seen.blur is None)
-    flags = [appraisal.stated, appraisal.gamma - 1]
-    flags += [torch.full_like(appraisal.stated, kind) for kind in kinds]
+    # Linear light is left out: told of it, the laws learn to smooth whole images for fear of lamps.
+    flags = [appraisal.stated, *(torch.full_like(appraisal.stated, kind) for kind in kinds)]
     passed = (fitter.passed_bands + 1e-4).log() / 3 + 1
     return torch.cat([(appraisal.levels / 0.01).log() / 1.5, passed, torch.stack(flags, 1)], dim=1)
 
