@@ -11,7 +11,7 @@ from torchcsc import checks
 from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, random_filters
 from torchcsc.operators.scales import layout_of, stack_scales
 from torchcsc.parameters import DictionaryModule, UnitNorm, positive
-from torchcsc.runtime import has_values, without_autocast
+from torchcsc.runtime import full_precision, has_values, without_autocast
 from torchcsc.solvers import driver
 from torchcsc.solvers.arguments import Form, checked_form, pose
 from torchcsc.solvers.bank_choice import BACKENDS
@@ -197,8 +197,10 @@ class MaskedCSC(DictionaryModule):
             history: Record the objective and the residuals of every iteration.
             callback: Called after each iteration with the number done.
         """
-        with without_autocast(self.dictionary.device):
-            settings = self._settings()
+        settings = self._settings()
+        # A few FISTA steps in a network are no more exact than its convolutions.
+        exact = self.method != "fista" or self.tol is not None or self.backward == "implicit"
+        with without_autocast(self.dictionary.device), full_precision(exact):
             sparsity, form = self.lam * self.alpha, self._form()
             problem, window, guess, batched = pose(
                 signal, mask, psf, self.dictionary, self._layout, sparsity, form

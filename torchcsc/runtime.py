@@ -10,8 +10,10 @@ from torch.autograd import forward_ad
 
 
 def has_values(*tensors: Tensor) -> bool:
-    """False for meta and fake tensors, and while torch compiles, traces or transforms."""
+    """False for meta and fake tensors, and while torch compiles, captures or transforms."""
     if torch.compiler.is_compiling() or is_transformed(*tensors):
+        return False
+    if any(tensor.is_cuda for tensor in tensors) and torch.cuda.is_current_stream_capturing():
         return False
     return all(type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta for tensor in tensors)
 
@@ -49,8 +51,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
+def full_precision(wanted: bool = True) -> Iterator[None]:
     """Without TF32, which cuDNN uses by default, and whose 10 bits keep a solve from converging."""
+    if not wanted or torch.compiler.is_compiling():
+        yield
+        return
     convolutions: Any = getattr(torch.backends.cudnn, "conv")  # noqa: B009 - it has no stub
     before, convolutions.fp32_precision = convolutions.fp32_precision, "ieee"
     try:

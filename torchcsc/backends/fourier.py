@@ -45,6 +45,8 @@ def _outer(maps: Tensor, image: Tensor) -> Tensor:
 def _total(x: Tensor, axis: int) -> Tensor:
     if x.shape[axis] == 1:
         return x.squeeze(axis)
+    if torch.compiler.is_compiling():
+        return x.sum(axis)
     return torch.view_as_complex(torch.view_as_real(x).sum(axis))  # twice a complex sum's speed
 
 

@@ -56,7 +56,7 @@ class PhotoRestorer(Restorer):
                 known = known.replaced((odds > 0) & encoded, curved)
         assumed = Assumed(known.noise() * scale if noise is None else noise, known.gamma > 1)
         factor = hints.noise_factor(psf)
-        known = known._replace(levels=(known.levels * factor).clamp(LEAST_LEVEL, 2))
+        known = known._replace(levels=(known.levels * factor).clamp(LEAST_LEVEL, 2.0))
 
         def finish(sharp: Tensor) -> Tensor:
             if psf is None and level is not None:

@@ -133,7 +133,7 @@ def ringing(psf: Tensor | None) -> int:
     if psf is None:
         return 0
     height, width = psf.shape[2:]
-    if not has_values(psf):
+    if not (psf.is_cpu and has_values(psf)):  # Looking would make a GPU wait.
         return 3 * max(height, width)
     rows, columns = (torch.arange(n, device=psf.device) - n // 2 for n in (height, width))
     mass = psf.detach().abs()

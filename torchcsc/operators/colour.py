@@ -11,5 +11,6 @@ def opponent(images: Tensor, inverse: bool = False) -> Tensor:
     """From RGB ``(batch, 3, height, width)``, or back to it. Grey images stay as they are."""
     if images.shape[1] == 1:
         return images
-    basis = torch.tensor(OPPONENT, dtype=images.dtype, device=images.device)
+    # Filled on the device: a copy from the host would make a GPU wait, and end a graph's capture.
+    basis = torch.stack([images.new_full((), x) for row in OPPONENT for x in row]).view(3, 3)
     return ((basis.T if inverse else basis) @ images.flatten(2)).view(images.shape)

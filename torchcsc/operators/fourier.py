@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, fft
 from torch.nn import functional
 
+from torchcsc.operators.pairs import through
+
 
 def fast_size(size: int) -> int:
     """The least even number from ``size`` up with no prime factor above 5.
@@ -35,13 +37,13 @@ def transform(x: Tensor, ndim: int) -> Tensor:
     if x.numel() == 0:  # MKL refuses an empty batch.
         half = x[..., : x.shape[-1] // 2 + 1]
         return torch.complex(half, half)
-    return fft.rfftn(x, dim=last_axes(ndim))
+    return through(fft.rfftn, x, dim=last_axes(ndim))
 
 
 def invert(x: Tensor, grid: Sequence[int]) -> Tensor:
     if x.numel() == 0:
         return x.real.reshape(*x.shape[:-1], grid[-1])
-    return fft.irfftn(x, s=tuple(grid), dim=last_axes(len(grid)))
+    return through(fft.irfftn, x, s=tuple(grid), dim=last_axes(len(grid)))
 
 
 def spectrum(kernel: Tensor, grid: Sequence[int]) -> Tensor:

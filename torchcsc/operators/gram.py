@@ -16,6 +16,7 @@ from torchcsc.operators.fourier import (
     transform,
 )
 from torchcsc.operators.inverse import positive_inverse
+from torchcsc.operators.pairs import as_complex
 from torchcsc.operators.scales import Scales
 from torchcsc.runtime import has_values, records_gradient
 
@@ -57,7 +58,7 @@ def _scale_gram(filters: Tensor, gain: Tensor, grid: tuple[int, ...]) -> Tensor:
         total = gram_of_spectra(spectra[None], gain)
     if direct:
         return total
-    total = torch.complex(total, torch.zeros_like(total)) if single else total
+    total = as_complex(total, torch.zeros_like(total)) if single else total
     correlation = invert(total, lags).roll([lag // 2 for lag in lags], last_axes(len(grid)))
     total = spectrum(correlation, grid)
     return total.real.clamp_min(0) if single else total
@@ -78,7 +79,7 @@ def _small_filters_gram(filters: Tensor, gain: Tensor, grid: tuple[int, ...]) ->
     impulses = torch.eye(count, device=lags.device, dtype=lags.dtype).view(-1, *lags.shape[2:])
     waves = spectrum(impulses, grid)
     lags = lags.reshape(len(gain), channels**2, count).mT
-    total = torch.complex(*(part.flatten(1).T @ lags for part in (waves.real, waves.imag)))
+    total = as_complex(*(part.flatten(1).T @ lags for part in (waves.real, waves.imag)))
     return total.mT.unflatten(1, (channels, channels)).unflatten(3, waves.shape[1:])
 
 

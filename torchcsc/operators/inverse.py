@@ -1,28 +1,40 @@
-"""Inverting many positive definite matrices with products alone."""
+"""Inverting many positive definite matrices, on any device."""
 
 import torch
 from torch import Tensor
 
+from torchcsc.runtime import has_values
+
+FEW = 4  # rows, up to which a few elementwise operations beat a call to LAPACK for each matrix
+
 
 def positive_inverse(matrices: Tensor) -> Tensor:
-    """Of Hermitian ``(..., n, n)``, by halves and their Schur complement.
+    """Of Hermitian ``(..., n, n)``, through their Cholesky factors."""
+    if matrices.shape[-1] > FEW and matrices.is_cpu and has_values(matrices):
+        factors, failures = torch.linalg.cholesky_ex(matrices)
+        if not failures.any():
+            return torch.cholesky_inverse(factors)
+    whitening = _inverse_factor(matrices)
+    return _product(_adjoint(whitening), whitening)
 
-    On a CPU this takes half the time of ``linalg.inv``, which moreover takes no complex matrices
-    on Apple's MPS and has no counterpart in ONNX.
+
+def _inverse_factor(matrices: Tensor) -> Tensor:
+    """By halves, with products alone.
+
+    ``torch.linalg`` takes no complex matrices on Apple's MPS, and has no counterpart in ONNX.
     """
     size = matrices.shape[-1]
-    if size == 1:
-        return matrices * (1 / matrices.real.square())
+    if size == 1:  # Rounding can leave a pivot below zero.
+        return matrices * matrices.real.abs() ** -1.5
     half = size // 2
     upper, lower = matrices.split([half, size - half], dim=-2)
     corner, side = upper.split([half, size - half], dim=-1)
     below, rest = lower.split([half, size - half], dim=-1)
-    first = positive_inverse(corner)
-    reduced = _product(first, side)
-    second = positive_inverse(rest - _product(below, reduced))
-    mixed = -_product(reduced, second)
-    first = first - _product(mixed, _adjoint(reduced))
-    rows = torch.cat([first, mixed], dim=-1), torch.cat([_adjoint(mixed), second], dim=-1)
+    first = _inverse_factor(corner)
+    left = _product(below, _adjoint(first))
+    second = _inverse_factor(rest - _product(left, _adjoint(left)))
+    mixed = -_product(second, _product(left, first))
+    rows = torch.cat([first, torch.zeros_like(side)], dim=-1), torch.cat([mixed, second], dim=-1)
     return torch.cat(rows, dim=-2)
 
 

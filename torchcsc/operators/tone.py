@@ -22,9 +22,13 @@ class Tone(NamedTuple):
 
     def slope(self, code: Tensor) -> Tensor:
         """Light per unit of code."""
+        if self._is_straight():
+            return torch.ones_like(code)
         return _raised(self._share(code).clamp_min(SRGB_TOE), self.gamma - 1)
 
     def light(self, code: Tensor) -> Tensor:
+        if self._is_straight():
+            return code - self.black
         share = self._share(code)
         curved = share.clamp_min(SRGB_TOE)
         light = _raised(curved, self.gamma - 1) * (share - curved * (1 - 1 / self.gamma))
@@ -32,10 +36,15 @@ class Tone(NamedTuple):
 
     def code(self, light: Tensor, toe: float = SRGB_TOE) -> Tensor:
         """The inverse of ``light``. A longer ``toe`` magnifies errors in the shadows less."""
+        if self._is_straight():
+            return light + self.black
         level, knee = light * (self.gamma / (self.white - self.black)), toe**self.gamma
         curved = level.clamp_min(knee)
         share = _raised(curved, 1 / self.gamma) + (level - curved) * (toe / knee / self.gamma)
         return share * (self.white - self.black) + self.black
+
+    def _is_straight(self) -> bool:
+        return not isinstance(self.gamma, Tensor) and self.gamma == 1
 
     def _share(self, code: Tensor) -> Tensor:
         return (code - self.black) / (self.white - self.black)

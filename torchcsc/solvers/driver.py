@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcsc.backends.bank import Bank
 from torchcsc.memory import require_memory
+from torchcsc.operators.gram import FEW_CHANNELS
 from torchcsc.runtime import has_tangent, has_values, is_transformed, records_gradient
 from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.fista import FistaStep, safe_penalties
@@ -167,21 +168,26 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     batch, grid = len(signal), problem.code_grid()
     channels = signal.shape[1] * problem.geometry.phases
     filters, count = problem.sparsity.shape[1], settings.iterations
-    copies = (1 if settings.relaxation == 1 else 2) + (0 if signal.is_cpu else 4)
+    spectral = channels <= FEW_CHANNELS
+    copies = 1 if settings.relaxation == 1 else 2
+    copies += 4 + channels if spectral and not signal.is_cpu else 0  # all filters at once
     kept = 0.0  # iterations whose intermediate results are held at once
     remedy = "use fewer or smaller signals at a time (Deblur tiles large images by itself)"
     if differentiable:
         copies += 4
         remedy = "use torch.no_grad(), backward='implicit' or 'checkpoint', or a smaller batch"
         if settings.backward == "implicit":
-            kept = 6
+            kept = 8
         elif settings.tol is None:  # With tol, the count is only a bound.
             kept = count if settings.backward == "unroll" else 2 * math.sqrt(count)
-    learning = any(scale.requires_grad for scale in problem.scales)
+    learning = differentiable and any(scale.requires_grad for scale in problem.scales)
     maps = batch * filters * (copies + kept * (1 if learning else 0.25))
-    maps += batch * channels * (20 + 3 * kept) + channels**2 * (settings.method != "fista")
-    if differentiable or signal.dtype != torch.float32 or settings.backend == "fft":
-        maps += filters * channels if channels <= 4 else 0
+    maps += batch * channels * (20 + 3 * kept)
+    if settings.method != "fista":
+        maps += channels**2 * (6 if differentiable else 3)
+    plain = signal.is_cpu and signal.dtype == torch.float32 and settings.backend != "fft"
+    if spectral and (differentiable or not plain):
+        maps += filters * channels * (3 if learning else 1)
     require_memory(
         int(maps * math.prod(grid) * signal.element_size()),
         signal.device,

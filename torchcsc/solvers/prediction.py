@@ -7,17 +7,19 @@ needs many iterations to repair that. Conjugate gradients do it on one image.
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, fft
+from torch import Tensor
 
 from torchcsc.operators.boundary import Window
-from torchcsc.operators.fourier import convolve, curvature, invert, power
+from torchcsc.operators.fourier import convolve, curvature, invert, power, transform
+from torchcsc.operators.inverse import positive_inverse
+from torchcsc.operators.pairs import as_complex
 from torchcsc.runtime import may_hold
 from torchcsc.solvers.problem import per_sample
 
-MOST_ITERATIONS = 40
+MOST_ITERATIONS = 20
 TOLERANCE = 1e-3  # the error's energy per hidden sample, over that of the model's own doubt
 WIDEST_BAND = 256  # Beyond this, its matrices cost more than they save.
-Operator = Callable[[Tensor], Tensor]
+Operator = Callable[[Tensor, Tensor], Tensor]  # adds its answer to the second argument
 
 
 def predict_hidden(
@@ -42,7 +44,9 @@ def predict_hidden(
     direction, previous = torch.zeros_like(guess), guess.new_ones(())
     going = torch.ones_like(goal, dtype=torch.bool)
     for _ in range(MOST_ITERATIONS):
-        descent = sum((part(residual) for part in parts), torch.zeros_like(guess))
+        descent = torch.zeros_like(guess)
+        for part in parts:
+            descent = part(residual, descent)
         progress = dot(residual, descent)
         # Each plane stops by itself, so its result depends on neither batch nor device.
         going = going & (progress > goal)
@@ -61,13 +65,15 @@ def _preconditioners(hidden: Tensor, window: Window, variance: Tensor) -> list[O
     """Solvers for parts of the hidden samples, whose sum is near the solver for them all."""
     parts, widths = [], [g - n for g, n in zip(window.grid, window.size, strict=True)]
     if len(widths) == 2 and max(widths) <= WIDEST_BAND and len(hidden):
-        kernel = invert(torch.complex(1 / variance, torch.zeros_like(variance)), window.grid)
+        kernel = invert(as_complex(1 / variance, torch.zeros_like(variance)), window.grid)
         parts = [_band(kernel, window, axis) for axis in (0, 1) if widths[axis]]
         hidden = window.pad(window.crop(hidden))
     if may_hold(hidden):
-        means = variance.flatten(1).mean(1) * (1 / variance).flatten(1).mean(1)
-        scaled = variance / per_sample(means, variance)  # exact for a lone sample
-        parts.append(lambda residual: hidden * convolve(hidden * residual, scaled))
+        # The whole variance suits a vast hole and a constant suits scattered ones; this suits both.
+        between = variance**0.3
+        means = between.flatten(1).mean(1) * (1 / variance).flatten(1).mean(1)
+        scaled = between / per_sample(means, variance)  # exact for a lone sample
+        parts.append(lambda x, total: total.addcmul(hidden, convolve(hidden * x, scaled)))
     return parts
 
 
@@ -84,16 +90,17 @@ def _band(kernel: Tensor, window: Window, axis: int) -> Operator:
     length, size = window.grid[axis], window.size[axis]
     width = length - size
     index = torch.arange(2 * width - 1, device=kernel.device)
-    lags = fft.rfft(rows(kernel)[:, 0, (index + 1 - width) % length]).mT
+    lags = transform(rows(kernel)[:, 0, (index + 1 - width) % length], 1).mT
     index = index[:width]
     matrices = lags[..., index[:, None] - index + width - 1]
     # The ridge keeps them positive definite in float32.
-    inverse = torch.linalg.inv_ex(matrices * (1 + 2e-6 * (index[:, None] == index))).inverse
+    inverse = positive_inverse(matrices * (1 + 2e-6 * (index[:, None] == index)))
     places = (window.offset[axis] + size + index) % length
 
-    def solve(residual: Tensor) -> Tensor:
-        spectra = fft.rfft(rows(residual)[:, :, places]).permute(0, 3, 2, 1)
-        band = fft.irfft((inverse @ spectra).permute(0, 3, 2, 1), window.grid[1 - axis])
-        return rows(rows(torch.zeros_like(residual)).index_copy(2, places, band))
+    def solve(residual: Tensor, total: Tensor) -> Tensor:
+        spectra = transform(rows(residual.index_select(2 + axis, places)), 1)
+        spectra = spectra.permute(0, 3, 2, 1).contiguous()
+        band = invert((inverse @ spectra).permute(0, 3, 2, 1), (window.grid[1 - axis],))
+        return total.index_add(2 + axis, places, rows(band))
 
     return solve

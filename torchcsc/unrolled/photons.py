@@ -1,7 +1,6 @@
 """The model for photon counts, in images and volumes."""
 
-import math
-from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -12,13 +11,13 @@ from torchcsc.dictionary import DictionaryLike, as_scales
 from torchcsc.operators.boundary import Window, fast_window
 from torchcsc.operators.fourier import invert, multiplicity, power, spectrum, transform
 from torchcsc.operators.scales import layout_of
+from torchcsc.operators.strips import in_strips
 from torchcsc.parameters import DictionaryModule
 from torchcsc.solvers.problem import per_sample
 from torchcsc.unrolled.photo.coder import squashed
 
 SIGMAS = (0.65, 1.2, 2.5, 6.0)
 FAINT = 1e-3  # of a photon, and of a code's light that reaches the frame
-CHUNK = 2**14  # samples whose hidden features stay in cache
 
 
 def gaussian_profiles() -> Tensor:
@@ -70,15 +69,10 @@ class PhotonCSC(DictionaryModule):
             # Over a high floor, the plain step would hardly move faint codes.
             level = torch.minimum(variance, blurred + 0.3 * variance.sqrt())
             state = codes, step, pulls * (variance / level), sharp, level, variance, optics.share
-            step = self._steps(stage, context, optics.norms, state)
+            stepped = partial(self._step, stage, context, optics.norms)
+            step = in_strips(stepped, *(x.flatten(2) for x in state)).view(codes.shape)
             codes = codes * step.exp() + 1e-7
         return optics.window.crop(optics.balanced(codes, light, floor))
-
-    def _steps(self, stage: int, context: Tensor, norms: Tensor, state: Sequence[Tensor]) -> Tensor:
-        size = CHUNK if context.is_cpu else math.prod(state[0].shape[2:])
-        chunks = zip(*(x.flatten(2).split(size, 2) for x in state), strict=True)
-        steps = [self._step(stage, context, norms, *chunk) for chunk in chunks]
-        return torch.cat(steps, dim=2).view(state[0].shape)
 
     def _step(self, stage: int, context: Tensor, norms: Tensor, *state: Tensor) -> Tensor:
         """The logarithm of the factor on each code."""

@@ -9,6 +9,7 @@ from torch.nn import functional
 from torchcsc.operators.colour import opponent
 from torchcsc.operators.fourier import convolve, curvature, invert, power, spectrum, transform
 from torchcsc.operators.tone import Tone
+from torchcsc.runtime import may_hold
 from torchcsc.solvers.problem import per_sample
 from torchcsc.unrolled.photo.defects import screened
 
@@ -62,7 +63,8 @@ class Appraisal(NamedTuple):
         return (self.levels[:, :2].square().mean(1) + 0.1 * self.levels[:, 6].square()).sqrt()
 
     def tone(self) -> Tone:
-        return Tone(*(x.view(-1, 1, 1, 1) for x in (self.gamma, self.black, self.white)))
+        gamma, black, white = (x.view(-1, 1, 1, 1) for x in (self.gamma, self.black, self.white))
+        return Tone(gamma if may_hold(gamma != 1) else 1, black, white)
 
 
 def bands(like: Tensor) -> Tensor:
@@ -97,7 +99,7 @@ class Appraiser(nn.Module):
         """The images may be on another device, and of any size."""
         found = statistics(images, *(None if x is None else x.to(images) for x in (mask, psf)))
         weights = next(self.buffers())
-        return self.log_levels(found.to(weights)).exp().clamp(LEAST_LEVEL, 1).to(images)
+        return self.log_levels(found.to(weights)).exp().clamp(LEAST_LEVEL, 1.0).to(images)
 
     def log_levels(self, found: Tensor) -> Tensor:
         return self.judge(found) + 2 * found[:, :1] - 5

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchcsc.operators.shrinkage import soft_threshold
+from torchcsc.operators.strips import in_strips
 from torchcsc.unrolled.photo.frame import FILTERS, SMOOTH
 
 CLUES = 11  # maps at full size: image, step and residual in colour, the mask and the clipping
@@ -17,7 +18,6 @@ MEMORY = 0.7  # the share of its features that a stage hands to the next
 
 class Coded(NamedTuple):
     codes: Tensor
-    thresholds: Tensor
     doubt: Tensor  # for the next stage's fit
     context: list[Tensor]  # features at a half, a quarter and an eighth of the image's size
 
@@ -41,31 +41,41 @@ class Coder(nn.Module):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)
 
-    def forward(self, dense: Tensor, clues: Tensor, bias: Tensor, context: list[Tensor]) -> Coded:
-        """``dense`` is the analysis of the image, in units of about its error."""
-        smooth, detail = dense.split([SMOOTH, FILTERS - SMOOTH], dim=1)
-        around = functional.avg_pool2d(smooth, 5, 1, 2, count_include_pad=False)
-        seen = squashed(torch.cat([smooth - around, detail], dim=1))
-        fine = self.from_codes(seen) + self.from_sizes(seen.abs()) + self.from_clues(clues) + bias
+    def forward(
+        self, dense: Tensor, unit: Tensor, clues: Tensor, bias: Tensor, context: list[Tensor]
+    ) -> Coded:
+        """``dense`` is the analysis of the image, and ``unit`` about the error of each map."""
+
+        def read(dense: Tensor, around: Tensor, clues: Tensor) -> Tensor:
+            seen = dense * (1 / unit)
+            seen[:, :SMOOTH] -= around / unit[:, :SMOOTH]
+            seen = squashed(seen)
+            return self.from_codes(seen).add_(self.from_sizes(seen.abs())).add_(clues).add_(bias)
+
+        def shrunk(dense: Tensor, fine: Tensor) -> Tensor:
+            shifted = dense.addcmul(self.to_shifts(fine), unit)
+            return soft_threshold(shifted, self.thresholds(fine, unit))
 
         def recalled(features: Tensor, level: int) -> Tensor:
-            return features.add(context[level], alpha=MEMORY) if context else features
+            return features.add_(context[level], alpha=MEMORY) if context else features
 
-        fine = self.blocks[0](recalled(fine, 0))
+        smooth = dense[:, :SMOOTH].contiguous()
+        around = functional.avg_pool2d(smooth, 5, 1, 2, count_include_pad=False)
+        fine = self.blocks[0](recalled(in_strips(read, dense, around, self.from_clues(clues)), 0))
         middle = recalled(self.down[0](fine), 1)
         coarse = self.blocks[1](recalled(self.down[1](middle), 2))
-        middle = self.blocks[2](middle + self.up[1](coarse))
-        fine = self.blocks[3](fine + self.up[0](middle))
+        middle = self.blocks[2](self.up[1](coarse).add_(middle))
+        fine = self.blocks[3](self.up[0](middle).add_(fine))
+        return Coded(in_strips(shrunk, dense, fine), self.to_doubt(fine), [fine, middle, coarse])
 
-        penalised = (torch.arange(FILTERS, device=dense.device) >= SMOOTH).view(-1, 1, 1)
-        thresholds = (self.to_thresholds(fine) + 0.7).abs() * penalised
-        codes = soft_threshold(dense + self.to_shifts(fine), thresholds)
-        return Coded(codes, thresholds, self.to_doubt(fine), [fine, middle, coarse])
+    def thresholds(self, fine: Tensor, unit: Tensor) -> Tensor:
+        penalised = (torch.arange(FILTERS, device=unit.device) >= SMOOTH).view(-1, 1, 1)
+        return self.to_thresholds(fine).add_(0.7).abs() * (unit * penalised)
 
 
 def squashed(x: Tensor) -> Tensor:
     """About half of ``x`` where that is small, and never beyond ±3."""
-    return x / (x.abs() / 3 + 2)
+    return x / x.abs().mul_(1 / 3).add_(2)
 
 
 class Residual(nn.Module):
@@ -74,4 +84,4 @@ class Residual(nn.Module):
         self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(self.first(x).relu_())
+        return self.second(self.first(x).relu_()).add_(x)

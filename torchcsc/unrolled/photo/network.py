@@ -1,5 +1,7 @@
 """The network behind the default model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -30,7 +32,7 @@ class Restored(NamedTuple):
 
     image: Tensor
     codes: Tensor
-    thresholds: Tensor
+    thresholds: Callable[[], Tensor]
 
 
 class PhotoCSC(DictionaryModule):
@@ -122,11 +124,10 @@ class PhotoCSC(DictionaryModule):
             unit = error * each.exp()
             clues = _clues(image, fit, error if index else None, known)
             context: list[Tensor] = [] if coded is None else coded.context
-            coded = self.coders[index](analyse(image, filters) / unit, clues, bias, context)
-            codes = coded.codes * unit
-            image = synthesise(codes, filters, channels)
+            coded = self.coders[index](analyse(image, filters), unit, clues, bias, context)
+            image = synthesise(coded.codes, filters, channels)
         assert coded is not None
-        return Restored(image, codes, coded.thresholds * unit)
+        return Restored(image, coded.codes, partial(self.coders[-1].thresholds, coded.context[0], unit))
 
     def working_maps(self) -> int:
         return 130 + 3 * self.width
@@ -150,7 +151,7 @@ def _solution(
     image = restored.image
     codes, sparsity = (
         functional.pad(x[:, :, :, None, :, None], (1, 0, 0, 0, 1, 0)).flatten(4).flatten(2, 3)
-        for x in restored[1:]
+        for x in (restored.codes, restored.thresholds())
     )
     signal = seen.appraisal.tone().code(seen.light) * seen.weight.sign()
     problem = Problem((filters,), signal, seen.weight, sparsity, seen.blur)
