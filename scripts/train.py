@@ -30,7 +30,7 @@ def scales(text: str) -> dict[int, int]:
 def add_options(parser: argparse.ArgumentParser, source: Callable[..., Any]) -> None:
     """One flag for each keyword argument of ``source``, described by its docstring."""
     for name, parameter in inspect.signature(source).parameters.items():
-        if parameter.kind is not parameter.KEYWORD_ONLY or name in ("device", "progress"):
+        if parameter.kind is not parameter.KEYWORD_ONLY or name in ("device", "progress", "masks"):
             continue
         described = re.search(rf"^ +{name}: (.*)", source.__doc__ or "", re.MULTILINE)
         text = described[1].replace("``", "") if described else ""

@@ -71,12 +71,16 @@ def test_tf32_reaches_no_solve_and_no_implicit_gradient(monkeypatch):
     def rounded(x):
         if torch.backends.cudnn.conv.fp32_precision == "ieee":
             return x
-        return x + ((x.detach().contiguous().view(torch.int32) & -(2**13)).view(x.dtype) - x.detach())
+        return x + (
+            (x.detach().contiguous().view(torch.int32) & -(2**13)).view(x.dtype) - x.detach()
+        )
 
     def solved():
         signal = randn(1, 8, 8, 8).float().requires_grad_()
         dictionary = filters(6, 8, 3, 3).float()
-        solution = MaskedCSC(dictionary, 0.3, None, None, 1000, 1e-5, backward="implicit").solve(signal)
+        solution = MaskedCSC(dictionary, 0.3, None, None, 1000, 1e-5, backward="implicit").solve(
+            signal
+        )
         assert solution.backend == "conv"
         return solution.iterations, *torch.autograd.grad(solution.codes.square().sum(), signal)
 

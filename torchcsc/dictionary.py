@@ -1,5 +1,6 @@
 """A multiscale dictionary together with the weights of its filters."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,10 +82,11 @@ def default_alpha(dictionary: DictionaryLike) -> Tensor:
     return torch.cat([scale.new_ones(len(scale)) for scale in as_scales(dictionary)])
 
 
-def gaussian_filter(size: int, sigma: float) -> Tensor:
-    """A unit-norm smooth filter ``(1, 1, size, size)``, to carry the low frequencies."""
+def gaussian_filter(size: int, sigma: float, ndim: int = 2) -> Tensor:
+    """A unit-norm smooth filter ``(1, 1, size, …)``, to carry the low frequencies."""
     bell = torch.exp(-0.5 * ((torch.arange(size) - size // 2) / sigma) ** 2)
-    return (torch.outer(bell, bell) / bell.square().sum())[None, None]
+    product = math.prod(torch.meshgrid([bell] * ndim, indexing="ij"), start=bell.new_ones(()))
+    return (product / bell.square().sum() ** (ndim / 2))[None, None]
 
 
 def random_filters(

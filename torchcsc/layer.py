@@ -14,6 +14,7 @@ from torchcsc.parameters import DictionaryModule, UnitNorm, positive
 from torchcsc.runtime import full_precision, has_values, without_autocast
 from torchcsc.solvers import driver
 from torchcsc.solvers.arguments import Form, checked_form, pose
+from torchcsc.solvers.balance import PERIOD, needs_balance
 from torchcsc.solvers.bank_choice import BACKENDS
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.penalties import RELAXATION, automatic_penalties, fixed_penalties
@@ -38,7 +39,8 @@ class MaskedCSC(DictionaryModule):
         lam: The weight λ of sparsity. ``lam_max`` shows its scale.
         alpha: Weights ``(M,)``, or any shape that broadcasts to the codes. Zero leaves a filter
             unpenalised. Default: those of a ``Dictionary``, else ones.
-        rho: The ADMM penalty, or None to choose penalties for each sample and filter.
+        rho: The ADMM penalty, or None to choose penalties for each sample and filter. With a
+            PSF, graded weights or another fidelity they are then adapted every 25 iterations.
         iterations: How many to run, or at most how many with ``tol``.
         tol: Stop each sample once both its relative residuals are this small.
         init: The first guess outside the mask: ``"symmetric"``, ``"zero_pad"``, ``"zeros"``, or
@@ -207,6 +209,8 @@ class MaskedCSC(DictionaryModule):
             )
             start = guess if warm_start is None else resumed(warm_start, problem, self.method)
             penalties = self._penalties(problem)
+            if settings.fit_first and "rho" not in self.learn and self.iterations > PERIOD:
+                settings = settings._replace(balanced=needs_balance(problem, mask is not None))
             outcome = driver.solve(problem, penalties, start, settings, history, callback)
             return Solution(problem, window, outcome, batched)
 

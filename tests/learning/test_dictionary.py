@@ -39,3 +39,38 @@ def test_only_dead_filters_are_replaced():
     replace_dead(filters, use, torch.randn(2, 1, 16, 16), np.random.default_rng(0))
     norms = torch.cat([scale.flatten(1).norm(dim=1) for scale in filters])
     torch.testing.assert_close(norms, torch.tensor([0.0, 1, 1, 0]))
+
+
+def test_a_planted_filter_is_found_in_signals_with_gaps():
+    shape = torch.tensor([1.0, 3, -2, -3, 2, -1]) / 28**0.5
+    spikes = (torch.rand(8, 1, 305) < 0.03) * torch.randn(8, 1, 305)
+    signals, masks = torch.conv1d(spikes, shape.flip(0)[None, None]), torch.rand(8, 1, 300) > 0.2
+    learned = learn_dictionary(
+        torch.where(masks, signals, 50), {10: 2}, masks=masks, lam=0.2, steps=50, learning_rate=0.1
+    )
+    assert torch.conv1d(learned.filters[1], shape[None, None], padding=5).abs().max() > 0.95
+
+
+def test_colour_and_volumes(photos):
+    learned = learn_dictionary(photos, steps=2, colour=True, **SMALL)
+    assert [x.shape[:3] for x in learned.filters] == [(3, 3, 64), (3, 3, 4), (5, 3, 6)]
+    assert learned.alpha.tolist() == [0] * 3 + [1] * 8
+    volumes = [torch.rand(1, 6, 20, 20), torch.rand(1, 8, 12, 30)]
+    volumes[0][0, 2] = torch.nan
+    learned = learn_dictionary(volumes, {3: 4}, steps=2, crop=10, iterations=5)
+    torch.testing.assert_close(learned.filters[1].flatten(1).norm(dim=1), torch.ones(4))
+    assert MaskedCSC(learned, iterations=2)(volumes[1]).shape == (5, 8, 12, 30)
+
+
+@pytest.mark.parametrize(
+    ("images", "masks", "cause"),
+    [
+        (torch.ones(4, 30), None, "channels and 1 to 3 more axes"),
+        ([torch.ones(1, 30), torch.ones(2, 30)], None, "differ in their channels"),
+        (torch.ones(4, 1, 30), torch.ones(3, 1, 30), "a mask each, got 4 and 3"),
+        ("photos", torch.ones(1), "masks go with tensors"),
+    ],
+)
+def test_bad_examples(images, masks, cause):
+    with pytest.raises(ValueError, match=cause):
+        learn_dictionary(images, masks=masks)

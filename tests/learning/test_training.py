@@ -15,7 +15,8 @@ from PIL import Image
 
 from tests.learning.script import SCRIPT, train
 from torchcsc import load_model
-from torchcsc.learning import Recipe, degradations, train_model
+from torchcsc.deblur.blind.refiner import load_refiner
+from torchcsc.learning import Recipe, degradations, photographs, train_model
 from torchcsc.learning.checkpoints import load_checkpoint
 
 TINY = Recipe(stages=2, filters=8, kernel_size=3, width=4, steps=6, crop=26, validate_every=3)
@@ -149,3 +150,32 @@ def test_random_psfs_are_normalised_and_of_the_size_asked_for():
         psf = degradations.random_psf(size, random)
         assert psf.shape == (size, size)
         assert psf.sum().item() == pytest.approx(1, abs=1e-5)
+
+
+def test_fine_tuning_the_default_model_on_ones_own_blur_helps(photos, tmp_path):
+    psf = torch.zeros(9, 9)
+    psf[0, 0] = psf[8, 8] = psf[0, 8] = psf[4, 4] = 0.25  # like no blur that it was trained on
+    recipe = Recipe(steps=40, crop=32, batch_size=2, learning_rate=3e-4, validate_every=40)
+    tuned = train_model(photos, tmp_path, recipe, start="auto", psf=psf)
+    paths = [Path(skimage.data_dir, name) for name in ("coins.png", "chelsea.png")]
+    batches = [photographs.training_batch(paths, 32, (9, n), range(4), psf) for n in range(12)]
+    with torch.no_grad():
+        before, after = (
+            torch.cat([batch.errors(model) for batch in batches]).log().mean()
+            for model in (load_model("auto"), tuned)
+        )
+    print(before, after)
+    assert after < before
+
+
+def test_training_from_nothing_fits_the_judges_too(photos, tmp_path):
+    model = train_model(photos, tmp_path, replace(TINY, variant="photo", steps=2, appraisals=8))
+    assert not any(buffer.requires_grad for buffer in model.buffers())
+    assert model.solve(torch.rand(1, 3, 20, 20)).reconstruct().isfinite().all()
+
+
+def test_the_script_trains_for_counts_and_for_blind_blurs(photos, tmp_path):
+    train("photons", "-o", tmp_path / "a.safetensors", "--steps", 2, "--stages", 3)
+    assert load_model(tmp_path / "a.safetensors").leave.weight.any()
+    train("refiner", photos, "-o", tmp_path / "b.safetensors", "--steps", 1)
+    assert all(x.isfinite().all() for x in load_refiner(tmp_path / "b.safetensors").parameters())

@@ -7,8 +7,9 @@ from torch.nn import functional
 
 from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
 from torchcsc.operators.boundary import Window, folded, wrapped
+from torchcsc.operators.fourier import last_axes
 from torchcsc.operators.geometry import Geometry
-from torchcsc.operators.gram import CORRELATE
+from torchcsc.operators.gram import CORRELATE, FEW_CHANNELS
 from torchcsc.operators.scales import Scales, stack_scales
 
 SYNTHESISE = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
@@ -43,6 +44,11 @@ class ConvBank(Bank):
             self.widths[:0] = before - padding[-1], max(after, 0) - padding[-1]
         self.options: dict[str, Any] = {"stride": stride, "padding": padding, "dilation": dilation}
         self.options["groups"] = geometry.groups
+        self.turned = None
+        # To many channels, a plain convolution is faster than a transposed one.
+        if geometry.phases == 1 and self.filters.shape[1] > FEW_CHANNELS:
+            grouped = self.filters.unflatten(0, (geometry.groups, -1)).transpose(1, 2)
+            self.turned = grouped.flatten(0, 1).flip(last_axes(ndim)).contiguous()
 
     def zeros(self, like: Tensor, filters: int) -> Codes:
         return (like.new_zeros(()).expand(len(like), filters, *self.grid),)
@@ -67,8 +73,13 @@ class ConvBank(Bank):
         return CORRELATE[image.ndim - 3](image, filters, **self.options)
 
     def _synthesise(self, codes: Tensor) -> Tensor:
-        synthesise = SYNTHESISE[codes.ndim - 3]
-        image = synthesise(codes, self.filters, output_padding=self.unreached, **self.options)
+        options, rank = self.options, codes.ndim - 3
+        if self.turned is None:
+            image = SYNTHESISE[rank](codes, self.filters, output_padding=self.unreached, **options)
+        else:
+            axes = zip(self.turned.shape[2:], options["dilation"], options["padding"], strict=True)
+            padding = [(k - 1) * step - width for k, step, width in axes]
+            image = CORRELATE[rank](codes, self.turned, **options | {"padding": padding})
         if not any(self.widths):
             return image
         if self.periodic:

@@ -76,7 +76,7 @@ def restore(
         >>> sharp.shape, sharp.dtype
         ((24, 32, 3), dtype('uint8'))
     """
-    hints = Hints(None, linear_light, mask_clipped, strength, False, gain, offset, read_noise)
+    hints = Hints(None, linear_light, mask_clipped, strength, gain, offset, read_noise)
     deblur = ArrayDeblur(noise, hints, model, device, memory, ndim)
     array = _samples(image, "a NumPy array or a PIL image (for tensors, use Deblur)")
     colour, alpha = _channels_last(array, ndim, channel_axis)

@@ -35,7 +35,7 @@ RESTORERS: dict[type, Any] = {
     MaskedCSC: LayerRestorer,
 }
 SEARCH_SHARE = 0.3  # of the progress bar, when the PSF is estimated
-CAUTION = 0.4  # the strength with which a doubtful estimate is used
+TRUST, CAUTION = 0.75, 0.4  # the strengths with which an estimate and a doubtful one are used
 
 
 class Restored(NamedTuple):
@@ -101,10 +101,10 @@ def _restore_blindly(
             progress_within(progress, (index + start) / count, (index + end) / count)
             for start, end in ((0, SEARCH_SHARE), (SEARCH_SHARE, 1))
         )
-        found, told = find_blur(image, mask, wanted, searching), hints._replace(psf_estimated=True)
+        found = find_blur(image, mask, wanted, searching)
         if found.doubt is not None:
             warnings.warn(found.doubt, stacklevel=2)
-            told = told._replace(strength=told.strength * CAUTION)
+        told = hints._replace(strength=hints.strength * (CAUTION if found.doubt else TRUST))
         if isinstance(model, MaskedCSC) and not isinstance(model, TunedCSC):
             told = hints  # Its λ is its own.
         results.append(

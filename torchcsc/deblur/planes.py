@@ -50,7 +50,6 @@ class Hints(NamedTuple):
     linear_light: bool | None = None  # None leaves it to the model
     mask_clipped: bool = False
     strength: float = 1.0
-    psf_estimated: bool = False
     gain: float | None = None
     offset: float | None = None
     read_noise: float | None = None

@@ -2,7 +2,7 @@
 
 from torchcsc.kernel.build import unavailable
 from torchcsc.kernel.differentiable import DifferentiableFilters
-from torchcsc.kernel.layout import fits
+from torchcsc.kernel.layout import fits, pays
 from torchcsc.kernel.tiled_filters import TiledFilters
 
-__all__ = ["DifferentiableFilters", "TiledFilters", "fits", "unavailable"]
+__all__ = ["DifferentiableFilters", "TiledFilters", "fits", "pays", "unavailable"]

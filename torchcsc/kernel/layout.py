@@ -32,21 +32,36 @@ def supported(kernel: Sequence[int]) -> bool:
 
 
 def fits(kernel: Sequence[int], channels: int, grid: Sequence[int]) -> bool:
-    """Whether filters of this size are supported, and faster here than with ``torch.fft``.
+    """Whether filters of this size are supported, and fill enough of their tiles.
 
     >>> fits((16, 16), 1, (600, 600)), fits((64, 64), 1, (600, 600)), fits((3, 3), 1, (8, 8))
     (True, False, False)
     """
     if len(kernel) != len(grid) or not supported(kernel) or min(grid) < 1:
         return False
-    depth, height, width = box(kernel)
+    return channels * box(kernel)[0] <= MAX_LAYERS and _yield(kernel, grid) >= MIN_YIELD
+
+
+def pays(kernel: Sequence[int], filters: int, channels: int, grid: Sequence[int]) -> bool:
+    """Whether so many filters that fit are faster here than with ``torch.fft``.
+
+    The constants are nanoseconds for a sample, measured with AVX2. The kernel works on eight
+    filters at once, and convolves along the depth directly.
+
+    >>> pays((5, 5, 5), 32, 1, (48, 96, 96)), pays((21, 21, 21), 3, 1, (48, 96, 96))
+    (True, False)
+    """
+    tiled = math.ceil(filters / 8) * (10 + 5.5 * channels * box(kernel)[0]) / _yield(kernel, grid)
+    return tiled < filters * (5 * channels + (8 if len(grid) == 2 else 11))
+
+
+def _yield(kernel: Sequence[int], grid: Sequence[int]) -> float:
+    _, height, width = box(kernel)
     step_y, step_x = TILE + 1 - height, TILE + 1 - width
     if len(grid) == 1:
-        codes, tiles = grid[0], math.ceil(grid[0] / (step_y * step_x))
-    else:
-        codes = grid[-2] * grid[-1]
-        tiles = math.ceil(grid[-2] / step_y) * math.ceil(grid[-1] / step_x)
-    return channels * depth <= MAX_LAYERS and codes >= MIN_YIELD * tiles * TILE**2
+        return grid[0] / (math.ceil(grid[0] / (step_y * step_x)) * TILE**2)
+    tiles = math.ceil(grid[-2] / step_y) * math.ceil(grid[-1] / step_x)
+    return grid[-2] * grid[-1] / (tiles * TILE**2)
 
 
 def pack(weights: Tensor, grid: Sequence[int]) -> tuple[Shape, Tensor]:

@@ -1,6 +1,7 @@
 """Masked convolutional dictionary learning, from minibatches."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,8 @@ from torchcsc.backends.fourier import synthesise
 from torchcsc.dictionary import Dictionary, gaussian_filter
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.layer import MaskedCSC
-from torchcsc.learning.images import random_crop, read_grey, usable_images
-from torchcsc.operators.fourier import invert, spectrum, transform
+from torchcsc.learning.examples import Examples, random_part
+from torchcsc.operators.fourier import invert, last_axes, spectrum, transform
 from torchcsc.operators.scales import stack_scales, unit_norm
 from torchcsc.solvers.solution import Solution
 
@@ -23,7 +24,7 @@ DEAD_SHARE = 0.01  # of the mean filter's use
 
 
 def learn_dictionary(
-    images: PathLike,
+    images: PathLike | Tensor | Sequence[Tensor],
     scales: Mapping[int, int] = PAPER_SCALES,
     *,
     lam: float = 0.1,
@@ -35,49 +36,53 @@ def learn_dictionary(
     seed: int = 0,
     device: torch.device | str = "cpu",
     progress: bool = True,
+    colour: bool = False,
+    masks: Any = None,
 ) -> Dictionary:
-    """Learn grey, zero-mean, unit-norm filters beside a fixed, unpenalised 64×64 Gaussian.
+    """Learn zero-mean, unit-norm filters beside a fixed, unpenalised Gaussian in each channel.
 
     Each step codes a few random crops, with their surroundings masked, and takes a projected
     gradient step on the filters. Only that minibatch is in memory.
 
     Args:
-        images: A folder of photographs.
+        images: A folder of photographs, or signals ``(C, *size)`` in 1 to 3 dimensions, in a list
+            or along a batch axis.
         scales: How many filters to learn of each width, as ``{width: count}``.
         lam: The weight of sparsity, for images in [0, 1].
         steps: Minibatches.
         batch_size: Crops in each.
-        crop: Their width.
+        crop: Their width; signals that are shorter along an axis are taken whole.
         iterations: ADMM iterations for each minibatch.
         learning_rate: Of Adam; it falls linearly to zero.
         seed: Of the initial filters and of the crops.
         device: Where to learn.
         progress: Show a progress bar on a terminal.
+        colour: Learn RGB filters from a folder, instead of grey ones.
+        masks: Weights that broadcast to each signal, with 0 where it is missing, as is NaN.
     """
     for name, value in (("steps", steps), ("batch_size", batch_size), ("scales", len(scales))):
         checks.integer(name, value, 1)
     checks.between("learning_rate", learning_rate, 0)
-    paths = usable_images(images, checks.integer("crop", crop, max(scales)))
-    random = np.random.default_rng(seed)
-    smooth = gaussian_filter(64, 5.0).to(device)
+    examples = Examples(images, masks, checks.integer("crop", crop, max(scales)), colour)
+    random, channels, ndim = np.random.default_rng(seed), examples.channels, len(examples.size)
+    smooth = _smooth_filters(channels, ndim).to(device)
     filters = []
     for size, count in scales.items():
-        shape = (checks.integer("count", count, 1), 1, *[checks.integer("width", size, 2)] * 2)
+        kernel = [checks.integer("width", size, 2)] * ndim
+        shape = (checks.integer("count", count, 1), channels, *kernel)
         drawn = torch.from_numpy(random.standard_normal(shape, dtype=np.float32))
         filters.append(_normalised(drawn).to(device).requires_grad_())
-    alpha = smooth.new_tensor([0.0] + [1.0] * sum(scales.values()))
+    alpha = smooth.new_tensor([0.0] * channels + [1.0] * sum(scales.values()))
     optimiser = torch.optim.Adam(filters, betas=(0.8, 0.99))
-    use = torch.zeros_like(alpha[1:])
+    use = torch.zeros_like(alpha[channels:])
 
     for step in trange(steps, disable=None if progress else True):
-        chosen = random.integers(len(paths), size=batch_size)
-        crops = torch.stack([random_crop(read_grey(paths[i]), crop, random) for i in chosen])
-        crops = crops.to(device)
+        crops, mask = examples.draw(batch_size, random, device)
         with torch.no_grad():
             layer = MaskedCSC([smooth, *filters], lam, alpha, None, iterations, padding=max(scales))
-            solution = layer.solve(crops)
-            residual = crops - solution.reconstruct()
-            use += solution.codes[:, 1:].abs().sum((0, 2, 3))
+            solution = layer.solve(crops, mask)
+            residual = (crops - solution.reconstruct()) * (1 if mask is None else mask.square())
+            use += solution.codes[:, channels:].abs().flatten(2).sum((0, 2))
         optimiser.zero_grad()
         (-(residual * _learned_part(filters, solution)).sum()).backward()
         optimiser.param_groups[0]["lr"] = learning_rate * (1 - step / steps)
@@ -100,18 +105,25 @@ def replace_dead(
     for scale, flags in zip(filters, dead, strict=True):
         for index in flags.nonzero().flatten().tolist():
             drawn = random.integers(len(residual), size=32)
-            patches = [random_crop(residual[i], scale.shape[-1], random) for i in drawn]
+            patches = [random_part(residual[i], scale.shape[2:], random) for i in drawn]
             worst = max(patches, key=lambda patch: float(patch.var()))
-            if worst.var() > 0:
+            if worst.shape == scale.shape[1:] and worst.var() > 0:
                 scale[index] = _normalised(worst[None])[0]
+
+
+def _smooth_filters(channels: int, ndim: int) -> Tensor:
+    """The paper's 64×64 Gaussian; a volume gets a narrower one, since it would hardly fit."""
+    size, sigma = (64, 5.0) if ndim < 3 else (17, 2.0)
+    bell = gaussian_filter(size, sigma, ndim)
+    return torch.eye(channels).view(channels, channels, *[1] * ndim) * bell
 
 
 def _learned_part(filters: list[Tensor], solution: Solution) -> Tensor:
     """The learned filters' share of the reconstruction, differentiable in them."""
     grid = solution.codes.shape[2:]
-    codes = transform(solution.codes[:, 1:], 2)
+    codes = transform(solution.codes[:, filters[0].shape[1] :], len(grid))
     return solution.crop(invert(synthesise(spectrum(stack_scales(filters), grid), codes), grid))
 
 
 def _normalised(filters: Tensor) -> Tensor:
-    return unit_norm(filters - filters.mean((2, 3), keepdim=True))
+    return unit_norm(filters - filters.mean(last_axes(filters.ndim - 2), keepdim=True))

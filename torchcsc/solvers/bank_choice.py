@@ -43,17 +43,25 @@ def suits_convolution(channels: int, kernel: tuple[int, ...], geometry: Geometry
 
 def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: bool) -> Bank:
     scales, signal = problem.scales, problem.signal
-    if backend != "fft":
-        obstacle = _kernel_obstacle(problem)
-        if obstacle is None and (obstacle := kernel.unavailable()) and backend == "auto":
-            kernel.build.report(obstacle)
-        if obstacle is None:
-            return (RecordingTiledBank if recording else TiledBank)(scales, signal, measure)
-        if backend == "kernel":
-            raise ValueError(f"backend='kernel' cannot run: {obstacle}; use 'auto' or 'fft'")
+    if backend == "kernel" and (obstacle := _kernel_obstacle(problem) or kernel.unavailable()):
+        raise ValueError(f"backend='kernel' cannot run: {obstacle}; use 'auto' or 'fft'")
+    if backend == "kernel" or (backend == "auto" and _kernel_pays(problem)):
+        return (RecordingTiledBank if recording else TiledBank)(scales, signal, measure)
     plain = not recording and problem.penalty is None
     in_place = plain and signal.is_cpu and has_values(*problem.tensors())
     return FourierBank(scales, signal, in_place, measure)
+
+
+def _kernel_pays(problem: Problem) -> bool:
+    if _kernel_obstacle(problem):
+        return False
+    signal = problem.signal
+    taken = tuple(scale for scale in problem.scales if fits_tile(scale, signal))
+    if not kernel.pays(widest(taken), sum(map(len, taken)), signal.shape[1], signal.shape[2:]):
+        return False
+    if reason := kernel.unavailable():
+        kernel.build.report(reason)
+    return reason is None
 
 
 def _kernel_obstacle(problem: Problem) -> str | None:

@@ -11,6 +11,7 @@ from torchcsc.backends.bank import Bank
 from torchcsc.memory import require_memory
 from torchcsc.operators.gram import FEW_CHANNELS
 from torchcsc.runtime import has_tangent, has_values, is_transformed, records_gradient
+from torchcsc.solvers.balance import BalancedStep
 from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.fista import FistaStep, safe_penalties
 from torchcsc.solvers.implicit import attach_gradient
@@ -39,6 +40,7 @@ class Settings(NamedTuple):
     backward: str
     backend: str
     fit_first: bool = False  # take the first step unrelaxed, straight to the least-squares fit
+    balanced: Tensor | None = None  # the samples whose ρ is adapted
 
 
 class Outcome(NamedTuple):
@@ -73,7 +75,7 @@ def solve(
         return Step(problem, penalties, bank, settings.method, settings.relaxation)
 
     given = problem if recording else _detached(problem)
-    measures = history or settings.tol is not None
+    measures = history or settings.tol is not None or settings.balanced is not None
     bank = choose_bank(given, settings.backend, recording or fista, measures)
     penalties = penalties or safe_penalties(given, bank)
     used = penalties if recording else Penalties(*(x.detach() for x in penalties))
@@ -83,7 +85,12 @@ def solve(
     else:
         state = _warm_state(start, bank, used, settings)
     checkpointed = recording and backward == "checkpoint"
+    if settings.balanced is not None:
+        assert isinstance(step, Step)
+        step = BalancedStep(step, given, used, monitor, settings.balanced)
     state = iterate(step, state, settings.iterations, monitor, checkpointed)
+    if isinstance(step, BalancedStep):
+        penalties, used = step.scaled(penalties), step.scaled(used)
     state, name = _joined(state, bank), bank.name
 
     if differentiable and not recording:

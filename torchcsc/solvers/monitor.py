@@ -45,7 +45,7 @@ class Monitor:
         if iteration <= self.seen or not (self.measures or self.callback):
             return
         self.seen = iteration
-        if movement is not None:
+        if self.measures and movement is not None:
             with torch.no_grad():
                 self._assess(before, after, movement, bank)
         if self.callback is not None:

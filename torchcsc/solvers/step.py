@@ -1,5 +1,7 @@
 """One ADMM iteration, in the collapsed form that docs/method.md derives."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -50,6 +52,13 @@ class Step:
         fit, fit_dual = self.method.update(state, target, residual)
         blurred = convolve(synthesis, self.blur)
         return State(codes, anchor, pull, synthesis, blurred, unshrunk, fit, fit_dual), movement
+
+    def rescaled(self, problem: Problem, penalties: Penalties) -> "Step":
+        """Mask decoupling's step for penalties in the same ratios, which have the same system."""
+        step = copy.copy(self)
+        step.method = METHODS["md"](problem, penalties, self.relaxation)
+        step.shrinkage = problem.shrinkage(penalties, self.method.gain, self.relaxation)
+        return step
 
     def restarted(self, state: State) -> tuple[State, Tensor | None]:
         """A step from the least-norm codes of the image so far, with their dual at zero."""

@@ -19,7 +19,7 @@ from torchcsc.runtime import without_autocast
 ROUNDS, LAST_ROUNDS = 3, 6
 SMALLEST_IMAGE = 40
 SHARP = 0.95  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
-TOLERANCE = 0.03  # the share of the blur's own effect by which a named shape may miss it
+TOLERANCE = 4e-4  # An estimate of a named shape is about half this far from it.
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
 UNEVEN = (
@@ -89,7 +89,7 @@ def _named(psf: Tensor, family: str | None) -> Shape | None:
     if family is not None:
         return nearest(family, psf)
     best = min((nearest(name, psf) for name in BUILDERS), key=lambda shape: shape.mismatch)
-    return best if best.mismatch < TOLERANCE * mismatch(psf.new_ones(1, 1), psf) else None
+    return best if mismatch(psf, best.psf.to(psf)) < TOLERANCE else None
 
 
 def _featureless(grey: Tensor) -> bool:

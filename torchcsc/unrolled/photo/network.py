@@ -127,7 +127,9 @@ class PhotoCSC(DictionaryModule):
             coded = self.coders[index](analyse(image, filters), unit, clues, bias, context)
             image = synthesise(coded.codes, filters, channels)
         assert coded is not None
-        return Restored(image, coded.codes, partial(self.coders[-1].thresholds, coded.context[0], unit))
+        return Restored(
+            image, coded.codes, partial(self.coders[-1].thresholds, coded.context[0], unit)
+        )
 
     def working_maps(self) -> int:
         return 130 + 3 * self.width

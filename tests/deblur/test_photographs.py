@@ -1,0 +1,85 @@
+"""The default, told nothing but the PSF, on what cameras and editors produce."""
+
+import io
+import warnings
+
+import numpy as np
+import pytest
+import scipy.signal
+import skimage.data
+from PIL import Image
+
+from torchcsc import disk_psf, gaussian_psf, motion_psf, restore
+
+SCENE = skimage.data.astronaut()[:200, 120:340] / 255
+STREAK = motion_psf(13, 25)
+
+
+def blurred(scene, psf):
+    """The sharp and the blurred scene, whose surroundings are unknown."""
+    top, left = (n // 2 for n in psf.shape)
+    shot = scipy.signal.fftconvolve(scene, psf.numpy()[..., None], "valid")
+    return scene[top : top + len(shot), left : left + shot.shape[1]], shot
+
+
+def stored(image, noise=0.005, format="PNG", **options):
+    noisy, file = np.random.default_rng(0).normal(image, noise), io.BytesIO()
+    Image.fromarray((noisy.clip(0, 1) * 255).round().astype(np.uint8)).save(file, format, **options)
+    return np.array(Image.open(file))
+
+
+def gain(shot, psf, sharp, where=..., **options):
+    """In dB, of a restoration that must not warn."""
+    with warnings.catch_warnings(action="error"):
+        restored = restore(shot, psf, **options)
+    before, after = (np.mean((x / 255 - sharp.clip(0, 1))[where] ** 2) for x in (shot, restored))
+    print(f"\nGAIN {10 * np.log10(before / after):.2f}")
+    return 10 * np.log10(before / after)
+
+
+@pytest.mark.parametrize(("format", "quality"), [("JPEG", 85), ("JPEG", 50), ("WEBP", 80)])
+def test_compression_is_not_amplified(format, quality):
+    sharp, shot = blurred(SCENE, gaussian_psf(1.5))
+    assert gain(stored(shot, 0.005, format, quality=quality), gaussian_psf(1.5), sharp) > 1.5
+
+
+def test_a_clean_image_has_no_stripes_along_its_frame():
+    sharp, shot = blurred(SCENE, STREAK)
+    rim = np.pad(np.zeros(np.subtract(sharp.shape[:2], 16), bool), 8, constant_values=True)
+    assert gain(stored(shot, 0), STREAK, sharp, rim) > 7
+
+
+def test_a_wide_disk():
+    sharp, shot = blurred(skimage.data.astronaut()[:380, :380] / 255, disk_psf(30))
+    assert gain(stored(shot, 0.002), disk_psf(30), sharp) > 4
+
+
+def test_stuck_pixels_do_not_ring():
+    sharp, shot = blurred(SCENE, STREAK)
+    shot[np.random.default_rng(1).random(shot.shape[:2]) < 0.002] = 1
+    assert gain(stored(shot), STREAK, sharp) > 7
+
+
+def test_a_psf_that_is_a_tenth_too_long():
+    sharp, shot = blurred(SCENE, STREAK)
+    assert gain(stored(shot), motion_psf(14.3, 25), sharp) > 2.5
+
+
+def test_a_blur_of_light_is_recognised():
+    sharp, shot = blurred(SCENE**2.2, STREAK)
+    shot, sharp = stored(shot.clip(0) ** (1 / 2.2)), sharp ** (1 / 2.2)
+    assert gain(shot, STREAK, sharp) > gain(shot, STREAK, sharp, linear_light=False) + 1
+
+
+def test_lamps_do_not_ring():
+    light = SCENE**2.2 / 4
+    light[40:44, 30:34] = light[150:153, 170:174] = 20
+    sharp, shot = (x.clip(0) ** (1 / 2.2) for x in blurred(light, STREAK))
+    assert gain(stored(shot), STREAK, sharp, linear_light=True) > 3
+
+
+def test_strength_orders_the_detail():
+    shot = stored(blurred(SCENE[:90, 50:150], STREAK)[1])
+    results = (restore(shot, STREAK, strength=x) / 1 for x in (0.3, 1, 3))
+    weak, usual, strong = (np.abs(np.diff(x, axis=1)).mean() for x in results)
+    assert weak < usual < strong

@@ -1,0 +1,90 @@
+"""Adapting ρ to the residuals, where a blur, weights or another data term mislead the formula."""
+
+import torch
+from torch import Tensor
+
+from torchcsc.runtime import may_hold
+from torchcsc.solvers.monitor import Monitor
+from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
+from torchcsc.solvers.step import Step
+from torchcsc.terms import Squares
+
+PERIOD = 25
+LAST = 400  # ADMM is sure to converge only if ρ settles.
+
+
+def needs_balance(problem: Problem, masked: bool) -> Tensor | None:
+    """Which samples do; None if none. The paper's problem, with a mask of 0 and 1, does not."""
+    if problem.blur is not None or not isinstance(problem.fidelity, Squares):
+        return problem.signal.new_ones(len(problem.signal), dtype=torch.bool)
+    if not masked:
+        return None
+    graded = ((problem.weight != 0) & (problem.weight != 1)).flatten(1).any(1)
+    return graded if may_hold(graded) else None
+
+
+class BalancedStep:
+    """Mask decoupling, with each sample's penalties scaled now and then to equal its residuals.
+
+    All are scaled alike, so the linear system stays. The factors are whole powers of √2, and so
+    constant nearby: gradients are exact without passing through them.
+    """
+
+    def __init__(
+        self, step: Step, problem: Problem, penalties: Penalties, monitor: Monitor, chosen: Tensor
+    ) -> None:
+        self.bank, self.first, self.current = step.bank, step, step
+        self.problem, self.penalties, self.monitor, self.chosen = (
+            problem,
+            penalties,
+            monitor,
+            chosen,
+        )
+        self.factors = [problem.signal.new_ones(len(chosen))]  # for each period so far
+        self.wanted = self.factors[0]
+
+    def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]:
+        period = min(iteration - 1, LAST) // PERIOD
+        if period == len(self.factors):  # It is not a replay for checkpointed gradients.
+            change = torch.where(self.chosen & ~self.monitor.stopped, self.wanted, 1)
+            self.factors.append(self.factors[-1] * change)
+            with torch.no_grad():
+                self.monitor.penalties = self.scaled(self.penalties)
+        begins = period > 0 and iteration == period * PERIOD + 1
+        if begins:
+            state = _with_duals_over(state, self.factors[period] / self.factors[period - 1])
+        if begins or torch.is_grad_enabled():  # A replay must repeat every operation.
+            self.current = self.first.rescaled(self.problem, self.scaled(self.penalties, period))
+        after, movement = self.current(state)
+        if iteration == len(self.factors) * PERIOD:
+            assert movement is not None
+            self.wanted = _imbalance(state, after, movement, self.penalties.ratio)
+        return after, movement
+
+    def scaled(self, penalties: Penalties, period: int = -1) -> Penalties:
+        return penalties._replace(fit=penalties.fit * self.factors[period])
+
+
+def _with_duals_over(state: State, change: Tensor) -> State:
+    change = per_sample(change, state.fit)
+    unshrunk = state.blurred + (state.unshrunk - state.blurred) / change
+    return state._replace(
+        pull=state.pull / change, unshrunk=unshrunk, fit_dual=state.fit_dual / change
+    )
+
+
+@torch.no_grad()
+def _imbalance(before: State, after: State, movement: Tensor, ratio: Tensor) -> Tensor:
+    """The root of how far the scaled duals moved over how far the primal variables did."""
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).flatten(1).sum(1)
+
+    change = State((), (), *(new - old for new, old in zip(after[2:], before[2:], strict=True)))
+    duals = dot(change.pull, change.unshrunk - change.blurred).abs()
+    duals = duals + dot(change.fit_dual, change.fit_dual)
+    primals = (ratio * movement).sum(1) + dot(change.fit, change.fit)
+    limits = torch.finfo(duals.dtype)
+    rounding = (10 * limits.eps) ** 2 * dot(after.fit, after.fit) + limits.tiny
+    steps = ((duals + rounding) / (primals + rounding)).log2() / 2
+    return 2 ** (steps.round().clamp(-5, 5) / 2)
