@@ -1,7 +1,7 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint package
+.PHONY: demo test lint package floors
 
 demo: .venv/installed
 	$(BIN)/torchcsc demo
@@ -18,13 +18,20 @@ lint: .venv/installed-dev
 package: .venv/installed-dev
 	bash .ci/check-package $(BIN)/python
 
-$(BIN)/python:
+# The tests on the lowest versions that pyproject.toml allows, in an environment of their own.
+floors: .venv/installed-dev
+	$(BIN)/uv venv --clear --python $(BIN)/python .venv/floors
+	$(BIN)/uv pip install --python .venv/floors --resolution lowest-direct -e . \
+		"pytest>=8" "pytest-xdist>=3.6" "hypothesis>=6.140" "matplotlib>=3.9" "pytorch-optimizer>=3.4"
+	.venv/floors/$(notdir $(BIN))/pytest -q -n 2 tests
+
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/installed-dev: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install -e ".[dev]"
 	touch $@ .venv/installed

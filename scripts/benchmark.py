@@ -9,7 +9,18 @@ import time
 from pathlib import Path
 
 import torch
-from benchmarks import convergence, deblur, fista, iteration, network, report, shapes, training
+from benchmarks import (
+    choice,
+    convergence,
+    deblur,
+    device,
+    fista,
+    iteration,
+    network,
+    report,
+    shapes,
+    training,
+)
 from benchmarks.setting import Setting
 
 SECTIONS = {
@@ -21,7 +32,10 @@ SECTIONS = {
     "literal": training.against_literal,
     "fista": fista.run,
     "network": network.run,
-    "deblur": deblur.run,
+    "choice": choice.run,
+    "deblur": deblur.against_others,
+    "large": deblur.at_large_sizes,
+    "device": device.run,
 }
 
 
@@ -36,6 +50,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--threads", type=int, default=torch.get_num_threads(), help="default: %(default)s"
     )
+    parser.add_argument("--device", help="such as cuda or mps; adds the section that compares it")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, whose times mean nothing")
     arguments = parser.parse_args()
     for name in arguments.sections:
@@ -50,10 +65,12 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = parse_arguments()
-    setting = Setting(arguments.quick, arguments.image, arguments.threads)
+    setting = Setting(
+        arguments.quick, arguments.image, arguments.threads, arguments.device or "cpu"
+    )
     torch.set_num_threads(setting.threads)
     print(report.machine(setting), flush=True)
-    for name in arguments.sections or SECTIONS:
+    for name in arguments.sections or [x for x in SECTIONS if x != "device" or arguments.device]:
         start = time.perf_counter()
         print(f"\n{SECTIONS[name](setting)}", flush=True)
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)

@@ -259,7 +259,8 @@ def test_forward_and_backward_with_fake_cuda_tensors():
 def test_an_accelerator_agrees_with_the_cpu(device):
     if not getattr(torch, device).is_available():
         pytest.skip(f"no {device} device")
-    for model, channels in [*models("cpu"), (Deblur(gaussian_psf(1.0), 0.02), 3)]:
+    deblurs = [(Deblur(gaussian_psf(1.0), model=name), 3) for name in ("auto", "photons", "admm")]
+    for model, channels in [*models("cpu"), *deblurs]:
         results = []
         for place in ("cpu", device):
             x = randn(2, channels, 12, 10).float().to(place).requires_grad_()

@@ -23,6 +23,7 @@ RUNS = {
         "steps = 40",
         ["losses[-1] < 0.7 * losses[0]", "(layer.dictionary - initial).norm() > 0.5"],
     ),
+    "photons": ("size = 32", ["error['restored'] < 0.7 * error['counts']", "abs(flux - 1) < 0.03"]),
     "training": (
         "steps, crop = 30, 48",
         ["metrics[-1]['psnr'] > metrics[0]['psnr']", "psnr['restored'] > psnr['blurred'] + 1"],

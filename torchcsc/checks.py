@@ -14,7 +14,7 @@ from torchcsc.runtime import has_values, working_dtype
 
 def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     """A real tensor from a tensor, an array or numbers, with the dtype and device of ``like``."""
-    if like is not None and isinstance(value, int | float):
+    if like is not None and isinstance(value, (int, float)):
         return like.new_full((), value)
     if not isinstance(value, Tensor):
         try:
@@ -52,7 +52,7 @@ def dimensions(ndim: Any) -> int:
 
 def for_each_axis(name: str, value: Any, ndim: int) -> tuple[int, ...]:
     """Positive integers, from one for all axes or one for each."""
-    values = value if isinstance(value, tuple | list) else (value,) * ndim
+    values = value if isinstance(value, (tuple, list)) else (value,) * ndim
     if len(values) != ndim:
         raise ValueError(f"{name} must be an integer or {ndim} of them, got {value!r}")
     return tuple(integer(name, each, 1) for each in values)

@@ -49,8 +49,8 @@ def as_scales(dictionary: Any) -> Scales:
     """Check a tensor, a list of them or a ``Dictionary``, and return its groups of filters."""
     if isinstance(dictionary, Dictionary):
         return dictionary.filters
-    groups = dictionary if isinstance(dictionary, list | tuple) else [dictionary]
-    if not groups or not all(isinstance(group, Tensor | np.ndarray) for group in groups):
+    groups = dictionary if isinstance(dictionary, (list, tuple)) else [dictionary]
+    if not groups or not all(isinstance(group, (Tensor, np.ndarray)) for group in groups):
         raise TypeError(
             "dictionary must be a tensor, a non-empty list of tensors or a Dictionary, "
             f"got {dictionary!r:.60}"

@@ -13,9 +13,9 @@ def has_values(*tensors: Tensor) -> bool:
     """False for meta and fake tensors, and while torch compiles, captures or transforms."""
     if torch.compiler.is_compiling() or is_transformed(*tensors):
         return False
-    if any(tensor.is_cuda for tensor in tensors) and torch.cuda.is_current_stream_capturing():
+    if any(type(tensor) not in (Tensor, nn.Parameter) or tensor.is_meta for tensor in tensors):
         return False
-    return all(type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta for tensor in tensors)
+    return not (any(x.is_cuda for x in tensors) and torch.cuda.is_current_stream_capturing())
 
 
 def is_transformed(*tensors: Tensor) -> bool:
@@ -50,12 +50,13 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-@contextmanager
-def full_precision(wanted: bool = True) -> Iterator[None]:
+def full_precision(wanted: bool = True) -> AbstractContextManager[None]:
     """Without TF32, which cuDNN uses by default, and whose 10 bits keep a solve from converging."""
-    if not wanted or torch.compiler.is_compiling():
-        yield
-        return
+    return _without_tf32() if wanted and not torch.compiler.is_compiling() else nullcontext()
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
     convolutions: Any = getattr(torch.backends.cudnn, "conv")  # noqa: B009 - it has no stub
     before, convolutions.fp32_precision = convolutions.fp32_precision, "ieee"
     try:

@@ -1,43 +1,107 @@
-"""How ``Deblur`` scales to large colour photographs."""
+"""Restoring photographs: beside other methods, at large sizes, and with the blur unknown."""
 
+from functools import partial
+
+import numpy as np
 import torch
+from experiments import total_variation
 from scipy import ndimage
+from skimage import restoration
+from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import cases
-from benchmarks.measure import in_fresh_process, peak_resident, timed
-from benchmarks.report import duration, megabytes, ratio, table
+from benchmarks.measure import in_fresh_process, interleaved, peak_resident, timed
+from benchmarks.report import duration, figure, megabytes, ratio, table
 from benchmarks.setting import Setting
-from torchcsc import Deblur
-from torchcsc.deblur.psf import gaussian_psf
+from torchcsc import Deblur, estimate_psf, motion_psf, restore
+
+PSF = motion_psf(15, 30)
 
 
-def cost(height: int, width: int) -> tuple[float, int]:
-    """Seconds, and the whole process's peak memory."""
-    psf = gaussian_psf(1.5)
-    blurred = ndimage.convolve(cases.colour_photograph().numpy(), psf.numpy()[None])
-    image = cases.mirrored(torch.from_numpy(blurred), height, width)[None]
-    torch.manual_seed(0)
-    image.add_(torch.randn_like(image), alpha=cases.NOISE)
-    model = Deblur(psf, cases.NOISE)
-    return timed(lambda: model(image)), peak_resident()
+def photograph(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sharp and blurred, in 8 bits."""
+    scene = cases.mirrored(255 * cases.colour_photograph(), height + 32, width + 32)
+    sharp = scene.permute(1, 2, 0).numpy()
+    blurred = ndimage.convolve(sharp, PSF.numpy()[..., None])
+    blurred += 255 * cases.NOISE * np.random.default_rng(0).standard_normal(sharp.shape, np.float32)
+    first, second = (x[16:-16, 16:-16].round().clip(0, 255) for x in (sharp, blurred))
+    return first.astype(np.uint8), second.astype(np.uint8)
 
 
-def run(setting: Setting) -> str:
-    sizes = setting.pick(((949, 1265), (3000, 4000)), ((16, 16), (24, 32)))
+def against_others(setting: Setting) -> str:
+    sharp, blurred = photograph(*setting.pick((1224, 1632), (48, 48)))
+    planes, psf = np.moveaxis(blurred, 2, 0).astype(np.float32) / 255, PSF.numpy()
+    methods = {
+        "auto": lambda: np.moveaxis(restore(blurred, PSF), 2, 0) / 255,
+        "unrolled": lambda: np.moveaxis(restore(blurred, PSF, model="unrolled"), 2, 0) / 255,
+        "Richardson-Lucy, 30 iterations": lambda: [
+            restoration.richardson_lucy(x, psf, 30) for x in planes
+        ],
+        "Wiener": lambda: [restoration.wiener(x, psf, 0.02) for x in planes],
+        "total variation, 50 iterations": lambda: total_variation.deblur(
+            torch.from_numpy(planes)[:, None], PSF, 0.001, 50
+        )[:, 0],
+    }
+    results: dict[str, np.ndarray] = {}
+
+    def work(name: str) -> None:
+        results[name] = np.asarray(methods[name]())
+
+    times = interleaved(setting, *(partial(work, name) for name in methods), rounds=2)
+    errors = [np.mean((x - np.moveaxis(sharp, 2, 0) / 255) ** 2) for x in results.values()]
+    rate, peak = _operations(blurred) / times[0], _convolution_peak(setting)
+    return table(
+        "Deblurring beside other methods",
+        f"A colour photograph of {blurred.size / 3e6:.1f} megapixels. Over its whole time, auto "
+        f"convolves at {rate / 1e9:.0f} GFLOP/s, not counting the tiles' overlap: "
+        f"{rate / peak:.0%} of this CPU's {peak / 1e9:.0f}. Target: 3× the speed of unrolled.",
+        ["method", "time", "over auto", "PSNR"],
+        (
+            [name, duration(seconds), ratio(seconds, times[0]), figure(-10 * np.log10(error))]
+            for name, seconds, error in zip(methods, times, errors, strict=True)
+        ),
+    )
+
+
+def _operations(image: np.ndarray) -> int:
+    deblur = Deblur(PSF, cases.NOISE, memory=2**40).to("meta")
+    with FlopCounterMode(display=False) as counter:
+        deblur(torch.empty(image.shape, device="meta").permute(2, 0, 1))
+    return counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
+
+
+def _convolution_peak(setting: Setting) -> float:
+    image = torch.randn(1, 128, 128, 64).permute(0, 3, 1, 2)
+    filters = torch.randn(64, 3, 3, 64).permute(0, 3, 1, 2)
+    (seconds,) = interleaved(setting, lambda: torch.conv2d(image, filters, padding=1), rounds=30)
+    return 2 * filters.numel() * 128**2 / seconds
+
+
+def cost(height: int, width: int) -> tuple[float, int, float]:
+    """Seconds to restore, the whole process's peak memory, and seconds to estimate the blur."""
+    image = photograph(height, width)[1]
+    return timed(lambda: restore(image, PSF)), peak_resident(), timed(lambda: estimate_psf(image))
+
+
+def at_large_sizes(setting: Setting) -> str:
+    sizes = setting.pick(((949, 1265), (3000, 4000)), ((48, 48), (48, 64)))
     costs = [in_fresh_process(setting, cost, *size) for size in sizes]
+    small = photograph(*setting.pick((255, 255), (48, 48)))[1][..., 1]
+    works = partial(estimate_psf, small), partial(restore, small, PSF, model="unrolled")
     return table(
         "Large photographs",
-        "Deblur with default settings, in colour. Memory here is that of the whole process. "
-        "Targets: ten times the pixels take at most 12× the time, and under 3,000 MB.",
-        ["size", "megapixels", "time", "over the first row", "peak memory"],
+        "The default, in colour; memory is that of the whole process. Targets: ten times the "
+        "pixels take at most 11× the time and 2,000 MB, and estimating their blur no longer than "
+        f"restoring. Estimating on a grey {len(small)}×{len(small)} image takes "
+        f"{ratio(*interleaved(setting, *works, rounds=3))} the time in which unrolled restores it; "
+        "the target is 10×.",
+        ["size", "megapixels", "time", "over the first row", "peak memory", "estimate_psf"],
         (
             [
-                f"{width}×{height}",
-                f"{height * width / 1e6:.1f}",
-                duration(seconds),
-                ratio(seconds, costs[0][0]),
-                megabytes(memory),
+                *(f"{width}×{height}", f"{height * width / 1e6:.1f}"),
+                *(duration(seconds), ratio(seconds, costs[0][0]), megabytes(memory)),
+                duration(estimating),
             ]
-            for (height, width), (seconds, memory) in zip(sizes, costs, strict=True)
+            for (height, width), (seconds, memory, estimating) in zip(sizes, costs, strict=True)
         ),
     )

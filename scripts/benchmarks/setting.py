@@ -10,6 +10,7 @@ class Setting(NamedTuple):
     quick: bool
     image: Path | None
     threads: int
+    device: str
 
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full

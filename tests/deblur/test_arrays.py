@@ -62,7 +62,7 @@ def test_deblurs(options):
 def test_units_do_not_matter(dtype, scale, offset, noise):
     restored = restore((GREY * scale + offset).astype(dtype), PSF, noise=noise)
     assert restored.dtype == dtype
-    expected = restore(GREY, PSF, noise=0.005).clip(-offset / scale if dtype == "u2" else None)
+    expected = restore(GREY, PSF, noise=0.005).clip(-offset / scale if dtype == "u2" else -9)
     assert error((restored.astype(float) - offset) / scale, expected) < 1e-3
 
 

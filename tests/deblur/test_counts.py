@@ -101,3 +101,8 @@ def test_optical_psfs_have_their_widths():
     pytest.importorskip("psfmodels")
     psf = microscope_psf(1.0, 500, 1.515, (300, 50), (5, 41))
     assert (psf[2, 20] > psf.max() / 2).sum() * 50 == pytest.approx(0.51 * 500, abs=50)
+
+
+def test_an_image_that_no_blur_explains_does_not_explode():
+    drawing = np.linspace(0, 100, 60)[:, None] * (np.random.default_rng(0).random((60, 90)) > 0.03)
+    assert restore(drawing, gaussian_psf(1.0), model="photons").max() < 1000

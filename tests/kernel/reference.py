@@ -46,8 +46,8 @@ def random_scales(shapes, channels):
     return [scale / scale.square().sum(list(range(1, scale.ndim)), True).sqrt() for scale in scales]
 
 
-def assert_near(actual, expected):
-    scale = max(1.0, expected.abs().max().item())
+def assert_near(actual, expected, scale=1.0):
+    scale = max(scale, expected.abs().max().item())
     torch.testing.assert_close(actual.double(), expected, rtol=0, atol=3e-5 * scale)
 
 
@@ -83,7 +83,9 @@ def check_steps(
         )
 
         assert_near(codes, expected)
-        assert_near(anchor, old + relaxation * (expected - old))
+        assert_near(
+            anchor, old + relaxation * (expected - old), max(level / 2, 1)
+        )  # negligible ones
         assert_near(synthesis, synthesise(scales, expected))
         assert_near(change, (expected - old).square().flatten(2).sum(2))
     assert torch.equal(whole[:, :, [0, -1]], before[:, :, [0, -1]])

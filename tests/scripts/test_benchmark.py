@@ -14,11 +14,13 @@ SCRIPT = Path(__file__).parents[2] / "scripts" / "benchmark.py"
 
 def test_every_section_runs_and_the_solvers_agree():
     done = subprocess.run(
-        [sys.executable, SCRIPT, "--quick", "--threads", "1"], capture_output=True, text=True
+        [sys.executable, SCRIPT, "--quick", "--threads", "1", "--device", "cpu"],
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     sections = dict(part.split("\n", 1) for part in done.stdout.split("### ")[1:])
-    assert len(sections) == 9
+    assert len(sections) == 12
 
     def column(title, index):
         rows = [line for line in sections[title].splitlines() if line.startswith("|")][2:]

@@ -5,10 +5,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sporco.admm import cbpdn
 
 from tests.oracles import filters, holes, literal_md, pad, randn
 from torchcsc import MaskedCSC
+
+cbpdn = pytest.importorskip("sporco.admm.cbpdn")
 
 
 @st.composite

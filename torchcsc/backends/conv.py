@@ -78,8 +78,8 @@ class ConvBank(Bank):
             image = SYNTHESISE[rank](codes, self.filters, output_padding=self.unreached, **options)
         else:
             axes = zip(self.turned.shape[2:], options["dilation"], options["padding"], strict=True)
-            padding = [(k - 1) * step - width for k, step, width in axes]
-            image = CORRELATE[rank](codes, self.turned, **options | {"padding": padding})
+            options = options | {"padding": [(k - 1) * step - width for k, step, width in axes]}
+            image = CORRELATE[rank](codes, self.turned, **options)
         if not any(self.widths):
             return image
         if self.periodic:

@@ -11,6 +11,7 @@ from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import per_sample
 
 MOST_PHOTONS = 300.0**2  # Noise that does not grow with the signal counts as a sky this bright.
+BRIGHTEST = 5e4  # photons above the floor; no PSF is known well enough to trust more
 
 
 class Detector(NamedTuple):
@@ -44,8 +45,9 @@ class PhotonRestorer(Restorer):
         ]
         gain, zero = (torch.stack(values) for values in zip(*found, strict=True))
         floor = zero.clamp_min(max(hints.offset or 0, 0))
+        span = (images.flatten(1).amax(1) - floor).detach().clamp_min(0)
         # Deblurring is the stronger the more photons it takes the values for.
-        trusted = gain / hints.noise_factor(given.psf) ** 2
+        trusted = torch.minimum(gain, BRIGHTEST / span) / hints.noise_factor(given.psf) ** 2
         planes = Planes(images, mask, psf, None, (trusted, zero, floor))
         return Prepared(planes, lambda sharp: sharp.view(given.images.shape), Assumed(gain=gain))
 

@@ -1,6 +1,8 @@
 """The one matrix in a MATLAB file of any version."""
 
 import math
+import struct
+import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -14,6 +16,8 @@ _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
+_COMPRESSED, _NUMBERS = 15, {*range(1, 8), 9, 12, 13, 16}  # types of element; 16 is for names
+
 Variable = tuple[str, tuple[int, ...], str]  # name, shape and class, as `whos` lists them
 
 
@@ -24,8 +28,12 @@ def read_matrix(file: BinaryIO, check_size: SizeCheck) -> np.ndarray:
         variables = dict(_variables(file))
         name = _choose(list(variables), check_size)
         part = next(part for variable, part in variables.items() if variable[0] == name)
+        if part is not file:
+            _check_elements(part, next(math.prod(v[1]) for v in variables if v[0] == name))
         matrix = scipy.io.loadmat(part, variable_names=[name], spmatrix=False)[name]
         if scipy.sparse.issparse(matrix):
+            matrix = matrix.tocsc()
+            matrix.check_format(full_check=True)  # A stray index would write beyond the array.
             matrix = matrix.toarray()
     if matrix.dtype.kind not in "biuf":
         raise ContentError("its matrix is complex; expected real numbers")
@@ -40,6 +48,20 @@ def _variables(file: BinaryIO) -> Iterator[tuple[Variable, BinaryIO]]:
             yield from ((variable, part) for variable in scipy.io.whosmat(part))
         except TypeError:
             yield (name, (), "object"), part
+
+
+def _check_elements(part: BinaryIO, count: int) -> None:
+    """SciPy crashes on a type of data that the format does not have."""
+    part.seek(126)
+    tag, content = struct.Struct("<II" if part.read(2) == b"IM" else ">II"), part.read()
+    if tag.unpack_from(content)[0] == _COMPRESSED:
+        content = zlib.decompressobj().decompress(content[8:], 32 * count + 2**16)
+    place = 8
+    while place < len(content):
+        kind, size = tag.unpack_from(content, place)
+        if kind & 0xFFFF not in _NUMBERS:
+            raise ContentError("this MATLAB file is damaged: its matrix is of no known type")
+        place += 8 if kind >> 16 else 8 + size + -size % 8  # Four bytes or less share their tag.
 
 
 def _read_hdf5(file: BinaryIO, check_size: SizeCheck) -> np.ndarray:

@@ -59,7 +59,7 @@ def train_photons(
 
 
 def simulated_loss(model: PhotonCSC, ndim: int, random: np.random.Generator) -> Tensor:
-    """The log squared error; and that of square roots, in which faint objects count too."""
+    """The log squared error, that of square roots so that faint objects count, and the flux's."""
     psf, (count, size) = optics(ndim, random), (3, (48, 48)) if ndim == 2 else (1, (14, 22, 22))
     drawn = zip(*(exposure(size, psf, random) for _ in range(count)), strict=True)
     sharp, counts, floor = (torch.tensor(np.array(x), dtype=torch.float32) for x in drawn)
@@ -69,4 +69,5 @@ def simulated_loss(model: PhotonCSC, ndim: int, random: np.random.Generator) -> 
     sharp = sharp.flatten(1)
     plain = (restored - sharp).square().mean(1) + 0.02 * sharp.mean(1)
     rooted = ((restored + 1).sqrt() - (sharp + 1).sqrt()).square().mean(1) + 0.005
-    return (plain.log() + 0.3 * rooted.log()).mean()
+    flux = (restored.sum(1) / sharp.sum(1)).log()
+    return (plain.log() + 0.3 * rooted.log() + 6 * (flux.square() + 1e-4).sqrt()).mean()

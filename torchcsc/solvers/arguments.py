@@ -65,7 +65,7 @@ def checked_form(layer: Any, shape: torch.Size, tight: bool) -> Form:
         fidelity = FIDELITIES[checks.option("fidelity", fidelity, FIDELITIES)]
     if not isinstance(fidelity, Squares) and method != "md":
         raise ValueError(f"fidelity={layer.fidelity!r} needs method='md', got {method!r}")
-    if not isinstance(penalty, Penalty | None):
+    if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a terms.Penalty or None, got {penalty!r}")
     if penalty is not None and layer.nonnegative and not penalty.even:
         raise ValueError(f"nonnegative=True cannot be combined with {type(penalty).__name__}")

@@ -11,6 +11,8 @@ from torchcsc.terms import Squares
 
 PERIOD = 25
 LAST = 400  # ADMM is sure to converge only if ρ settles.
+REACH = (2**-7, 2**4)  # of all factors together
+SETTLED = 1e-5  # Movements under this share of the signal say nothing about ρ.
 
 
 def needs_balance(problem: Problem, masked: bool) -> Tensor | None:
@@ -47,7 +49,7 @@ class BalancedStep:
         period = min(iteration - 1, LAST) // PERIOD
         if period == len(self.factors):  # It is not a replay for checkpointed gradients.
             change = torch.where(self.chosen & ~self.monitor.stopped, self.wanted, 1)
-            self.factors.append(self.factors[-1] * change)
+            self.factors.append((self.factors[-1] * change).clamp(*REACH))
             with torch.no_grad():
                 self.monitor.penalties = self.scaled(self.penalties)
         begins = period > 0 and iteration == period * PERIOD + 1
@@ -84,7 +86,6 @@ def _imbalance(before: State, after: State, movement: Tensor, ratio: Tensor) -> 
     duals = dot(change.pull, change.unshrunk - change.blurred).abs()
     duals = duals + dot(change.fit_dual, change.fit_dual)
     primals = (ratio * movement).sum(1) + dot(change.fit, change.fit)
-    limits = torch.finfo(duals.dtype)
-    rounding = (10 * limits.eps) ** 2 * dot(after.fit, after.fit) + limits.tiny
-    steps = ((duals + rounding) / (primals + rounding)).log2() / 2
+    least = SETTLED**2 * dot(after.fit, after.fit) + torch.finfo(duals.dtype).tiny
+    steps = ((duals + least) / (primals + least)).log2() / 2
     return 2 ** (steps.round().clamp(-5, 5) / 2)

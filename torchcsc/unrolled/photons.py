@@ -62,6 +62,8 @@ class PhotonCSC(DictionaryModule):
         light = optics.window.pad(counts - floor)
         codes = optics.first_codes(light, floor)
         step, context = torch.zeros_like(codes), self.from_blur(optics.conditions)
+        brightest = per_sample(light.flatten(1).amax(1).relu() + 1, light)
+        brightest = brightest / per_sample(optics.norms[:, 1:, 0].square(), light)
         for stage in range(self.stages):
             sharp, blurred = optics.synthesised(codes)
             variance = floor + blurred
@@ -72,6 +74,8 @@ class PhotonCSC(DictionaryModule):
             stepped = partial(self._step, stage, context, optics.norms)
             step = in_strips(stepped, *(x.flatten(2) for x in state)).view(codes.shape)
             codes = codes * step.exp() + 1e-7
+            # Beyond the frame little holds a code back, and rounding would bring its light inside.
+            codes = codes.minimum(brightest)
         return optics.window.crop(optics.balanced(codes, light, floor))
 
     def _step(self, stage: int, context: Tensor, norms: Tensor, *state: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -127,9 +127,8 @@ class PhotoCSC(DictionaryModule):
             coded = self.coders[index](analyse(image, filters), unit, clues, bias, context)
             image = synthesise(coded.codes, filters, channels)
         assert coded is not None
-        return Restored(
-            image, coded.codes, partial(self.coders[-1].thresholds, coded.context[0], unit)
-        )
+        last = cast(Coder, self.coders[-1])
+        return Restored(image, coded.codes, partial(last.thresholds, coded.context[0], unit))
 
     def working_maps(self) -> int:
         return 130 + 3 * self.width
