@@ -28,7 +28,6 @@ def psnr(image, sharp):
 def test_a_jpeg_is_sharpened_in_place(psf):
     sharp, shot = blurred(SCENE, psf)
     shot = stored(shot, 0.004, "JPEG", quality=92)
-    print("\nGAIN", psnr(restore(shot, "auto"), sharp) - psnr(shot, sharp))
     assert psnr(restore(shot, "auto"), sharp) > psnr(shot, sharp) + 2.5
 
 

@@ -70,7 +70,10 @@ def test_estimated_noise_is_close_and_costs_little(noise):
     psf = motion_psf(9, 30)
     sharp, blurred = observe(CAMERA, psf, noise)
     assert estimate_noise(blurred).item() == pytest.approx(noise, rel=0.1)
-    assert psnr(Deblur(psf)(blurred), sharp) > psnr(Deblur(psf, noise)(blurred), sharp) - 0.4
+    # Untold, the default model also allows for a PSF that is a little wrong.
+    for model, cost in (("unrolled", 0.1), ("auto", 0.6)):
+        untold, told = (psnr(Deblur(psf, n, model=model)(blurred), sharp) for n in (None, noise))
+        assert untold > told - cost
 
 
 def test_noise_is_estimated_around_holes_and_clipped_areas():

@@ -152,20 +152,23 @@ def test_random_psfs_are_normalised_and_of_the_size_asked_for():
         assert psf.sum().item() == pytest.approx(1, abs=1e-5)
 
 
-def test_fine_tuning_the_default_model_on_ones_own_blur_helps(photos, tmp_path):
+def test_fine_tuning_the_default_model_on_ones_own_images_and_blur_helps(tmp_path):
     psf = torch.zeros(9, 9)
     psf[0, 0] = psf[8, 8] = psf[0, 8] = psf[4, 4] = 0.25  # like no blur that it was trained on
-    recipe = Recipe(steps=40, crop=32, batch_size=2, learning_rate=3e-4, validate_every=40)
-    tuned = train_model(photos, tmp_path, recipe, start="auto", psf=psf)
-    paths = [Path(skimage.data_dir, name) for name in ("coins.png", "chelsea.png")]
-    batches = [photographs.training_batch(paths, 32, (9, n), range(4), psf) for n in range(12)]
+    (tmp_path / "bars").mkdir()
+    paths = [tmp_path / "bars" / f"{n}.png" for n in range(6)] + [tmp_path / "unseen.png"]
+    for path in paths:
+        bars = 60 + 130 * torch.randint(2, (1, 96), dtype=torch.uint8).expand(96, -1)
+        Image.fromarray(bars.numpy()).save(path)
+    recipe = Recipe(steps=50, crop=32, batch_size=2, learning_rate=5e-4, validate_every=50)
+    tuned = train_model(tmp_path / "bars", tmp_path / "run", recipe, start="auto", psf=psf)
+    batches = [photographs.training_batch(paths[6:], 32, (9, n), range(4), psf) for n in range(8)]
     with torch.no_grad():
         before, after = (
-            torch.cat([batch.errors(model) for batch in batches]).log().mean()
+            10 * torch.cat([batch.errors(model) for batch in batches]).log10().mean()
             for model in (load_model("auto"), tuned)
         )
-    print(before, after)
-    assert after < before
+    assert after < before - 0.1
 
 
 def test_training_from_nothing_fits_the_judges_too(photos, tmp_path):

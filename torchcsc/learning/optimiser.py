@@ -34,8 +34,13 @@ class Optimiser:
         if not nn.utils.clip_grad_norm_(list(self.views), 1.0).isfinite():
             return False
         warm, left = (number + 1) / 30, 1 - number / self.steps
-        self.soap.param_groups[0]["lr"] = self.peak_rate * min(warm, 1, left / 0.8)
+        rate = self.soap.param_groups[0]["lr"] = self.peak_rate * min(warm, 1, left / 0.8)
         for parameter, view in self.views.items():
             view.grad = None if parameter.grad is None else parameter.grad.reshape(view.shape)
+        before = [view.clone() for view in self.views.values()]
         self.soap.step()
+        # When SOAP turns its basis, momentum can land where it has seen no gradient, as at a unit
+        # that is rarely active. The step there could be a thousand times the rate.
+        for view, old in zip(self.views.values(), before, strict=True):
+            view.clamp_(old - 2 * rate, old + 2 * rate)
         return True

@@ -22,6 +22,7 @@ from torchcsc.learning.camera import Camera
 from torchcsc.learning.images import hold_out, usable_images
 from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.photographs import Photographs, photograph, varied_psf
+from torchcsc.learning.revival import revive
 from torchcsc.learning.scenes import random_scene
 
 PSF_SHARES = {1: 11, 5: 4, 7: 8, 11: 20, 15: 12, 19: 14, 23: 12, 27: 9, 35: 5, 47: 5}
@@ -76,6 +77,8 @@ def train_refiner(
         refiner = Refiner() if start is None else load_refiner(start)
     optimiser = Optimiser(refiner.parameters(), learning_rate, steps)
     searches = [_losses(refiner, paths, random) for _ in range(SEARCHES)]
+    if start is not None:
+        revive(refiner, lambda: [next(each) for each in searches])
     for step in trange(steps, disable=None if progress else True):
         refiner.zero_grad()
         for index in random.choice(SEARCHES, 2, replace=False):

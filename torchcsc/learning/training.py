@@ -23,6 +23,7 @@ from torchcsc.learning.images import hold_out, usable_images
 from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.processes import Process, join_processes
 from torchcsc.learning.recipes import VARIANTS, allowed_gradient, untrained_model, updated
+from torchcsc.learning.revival import revive
 from torchcsc.learning.run_folder import RunFolder
 from torchcsc.unrolled.photo.network import PhotoCSC
 
@@ -132,8 +133,10 @@ def train_model(
             count = recipe.appraisals or (recipe.steps if start is None else 0)
             if count and not earlier:
                 fit_judges(model, training, count, recipe.seed, silent)
-        trainer = _Trainer(model, recipe, pairs.ERROR_FLOOR, process, earlier)
         validation = pairs.validation_batches(held_out, recipe.crop, psf)
+        if isinstance(model, PhotoCSC) and start is not None and not earlier:
+            revive(model, lambda: [batch.errors(model) for batch in validation])
+        trainer = _Trainer(model, recipe, pairs.ERROR_FLOOR, process, earlier)
         metrics: list[dict[str, Any]] = earlier["metrics"] if earlier else []
         done, seconds = (metrics[-1]["step"], metrics[-1]["seconds"]) if metrics else (0, 0)
         began, losses = time.monotonic() - seconds, []
