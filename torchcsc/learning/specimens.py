@@ -28,6 +28,9 @@ def optics(ndim: int, random: Random) -> np.ndarray:
     axes = np.meshgrid(
         *(np.arange(-n, n + 1) / w for n, w in zip(halves, widths, strict=True)), indexing="ij"
     )
+    if random.random() < 0.4:  # Measured ones are slanted, and off centre.
+        slants, shifts = random.normal(0, 0.3, (2, ndim))
+        axes = [x + slants[i] * axes[0] * (i > 0) + shifts[i] for i, x in enumerate(axes)]
     squared, kind = sum(axis**2 for axis in axes), random.random()
     if ndim == 3 and kind < 0.5:  # A beam's waist: every plane has about the same light.
         waist = 1 + axes[0] ** 2
@@ -40,7 +43,8 @@ def optics(ndim: int, random: Random) -> np.ndarray:
     else:
         beta = random.uniform(1.8, 5)
         psf = (1 + squared / (2 * beta - 1)) ** -beta
-    return psf / psf.sum()
+    halo = random.uniform(0, 0.25) * (random.random() < 0.25)
+    return (1 - halo) * psf / psf.sum() + halo / psf.size
 
 
 def exposure(
