@@ -122,8 +122,19 @@ def simulated_shake(size: int, random: np.random.Generator) -> Tensor:
     velocity = random.normal(size=(256, 2)).cumsum(0) * random.uniform(0.03, 0.3)
     velocity += random.normal(size=2)
     velocity -= velocity.mean(0) * random.random()
-    path = velocity.cumsum(0)
-    path -= path.mean(0)
+    return _exposed(velocity.cumsum(0), size, random)
+
+
+def simulated_tremor(size: int, random: np.random.Generator) -> Tensor:
+    """The trace of a point that swings to and fro, and so loops and lingers."""
+    harmonics = np.arange(1, 6)
+    phases = np.pi * np.linspace(0, 1, 256)[:, None, None] * harmonics
+    swings = np.cos(phases + random.uniform(0, 2 * np.pi, (2, 5)))
+    return _exposed((swings * random.normal(size=(2, 5)) / harmonics**1.3).sum(2), size, random)
+
+
+def _exposed(path: np.ndarray, size: int, random: np.random.Generator) -> Tensor:
+    path = path - path.mean(0)
     path *= max(size // 2 - 1, 0.5) * random.uniform(0.6, 1) / np.abs(path).max()
     distance = np.abs(path[:, :, None] - (np.arange(size) - size // 2))
     rows, columns = np.maximum(1 - distance, 0).transpose(1, 0, 2)

@@ -19,6 +19,7 @@ from torchcsc.deblur.psf import gaussian_psf
 from torchcsc.files import read_image
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.learning.camera import Camera
+from torchcsc.learning.degradations import simulated_tremor
 from torchcsc.learning.images import hold_out, usable_images
 from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.photographs import Photographs, photograph, varied_psf
@@ -35,7 +36,8 @@ def blurred_photograph(
 ) -> Photographs:
     """With a random PSF, which the result holds, and noise that leaves something to find."""
     width = int(random.choice(list(PSF_SHARES), p=np.array(list(PSF_SHARES.values())) / 100))
-    psf = varied_psf(width, random)
+    trembles = width >= 11 and random.random() < 0.35
+    psf = (simulated_tremor if trembles else varied_psf)(width, random)
     if width > 11 and random.random() < 0.4:
         lens = gaussian_psf(random.uniform(0.4, 1.1), 5)
         psf = functional.conv2d(psf[None], lens[None, None], padding=4)[0]

@@ -16,7 +16,7 @@ from torchcsc.deblur.blind.shapes import mismatch, radius, reach, resampled
 from torchcsc.deblur.tiles import Progress
 from torchcsc.runtime import without_autocast
 
-ROUNDS, LAST_ROUNDS = 3, 6
+ROUNDS, LAST_ROUNDS = 3, 5
 SMALLEST_IMAGE = 40
 SHARP = 0.95  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
 TOLERANCE = 4e-4  # An estimate of a named shape is about half this far from it.

@@ -2,7 +2,8 @@
 
 The truth is of little use as a guess. Deblurring with a wrong PSF gives an image that explains
 the observation with that same PSF, so a fit to it stays put. Small networks are therefore
-trained to give whatever edges make the next fit come nearest to the true PSF.
+trained to give whatever edges make the next fit come nearest to the true PSF. Alone they blur
+the loops of an intricate shake together, so a plain fit to the strongest edges goes first.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from torchcsc.unrolled.photo.coder import Residual, squashed
 WIDTH = 32
 FIT_ITERATIONS = 40
 EDGE_COST = 0.002  # of a gradient that is not zero, at the working contrast
+SPECK = 0.03  # of a plain fit's peak
 
 
 class View(NamedTuple):
@@ -59,24 +61,27 @@ class Refiner(nn.Module):
         observed = predict_hidden(
             window.mirror(view.images), inside == 0, window, blur[None, None], noise
         )
-        edges, trust = self._edges(observed, blur, window.pad(view.unusable), view.shrink)
-        edges, trust = transform(edges * inside, 2), trust * inside
-        # Beyond the frame and where trust is low, the present PSF stands in for the observation.
-        target = torch.lerp(invert(edges * blur, window.grid), _gradients(observed), trust)
-        products = torch.stack([edges, transform(target, 2)]) * edges.conj()
-        auto, cross = invert(products.sum((1, 2)), window.grid)
-        evidence = auto[0, 0] + 1e-3
+        unusable = window.pad(view.unusable)
+        with torch.no_grad():
+            psf = _plain_fit(observed, psf, inside, inside * ~grown(unusable))
+        blur = spectrum(psf, window.grid)
+        edges, trust = self._edges(observed, blur, unusable, view.shrink)
+        auto, cross, evidence = _correlations(edges * inside, observed, blur, trust * inside)
         facts = [(evidence.log() / 3).tanh(), torch.full_like(evidence, 1 / view.shrink)]
         facts += [(radius(psf) + 1).log() - 1, -psf.max().log() / 2 - 1]
         ridges = (3 * self.log_ridges(torch.stack(facts))).exp()
-        fitted, slope = _nonnegative_fit(auto / evidence, cross / evidence, ridges, psf)
+        fitted, slope = _nonnegative_fit(auto, cross, ridges, psf)
         return self._tidied(fitted, psf, slope, facts[:2])
 
     def _edges(
         self, observed: Tensor, blur: Tensor, unusable: Tensor, shrink: float
     ) -> tuple[Tensor, Tensor]:
         """The sharp image's gradients as far as they help, and the trust in each observed one."""
-        smooth, detailed, sparse = _deconvolutions(observed, blur)
+        data, bend, passed = transform(observed, 2) * blur.conj(), curvature(observed), power(blur)
+        smooth, detailed = (
+            invert(data / (passed + weight * bend), observed.shape[2:]) for weight in (0.03, 0.002)
+        )
+        sparse = _few_edges(observed, blur, smooth, [3**step for step in range(1, 7)])
         steps = [_gradients(x) for x in (sparse, detailed, smooth)]
         flags = [unusable.to(observed.dtype), torch.full_like(observed, 1 / shrink)]
         seen = torch.cat([*(squashed(30 * x) for x in steps), squashed(5 * smooth), *flags], dim=1)
@@ -120,18 +125,38 @@ def _gradients(images: Tensor) -> Tensor:
     return torch.cat([images.roll(-1, axis) - images for axis in (2, 3)], dim=1)
 
 
-def _deconvolutions(observed: Tensor, blur: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Two Wiener filters, and an image with few edges by half-quadratic splitting."""
+def _few_edges(observed: Tensor, blur: Tensor, start: Tensor, couplings: list[int]) -> Tensor:
+    """The sharp image with few gradients that are not zero, by half-quadratic splitting."""
     grid, bend, passed = observed.shape[2:], curvature(observed), power(blur)
-    data = transform(observed, 2) * blur.conj()
-    smooth, detailed = (invert(data / (passed + weight * bend), grid) for weight in (0.03, 0.002))
-    sparse = smooth
-    for weight in (2 * EDGE_COST * 3**step for step in range(1, 7)):
+    data, sparse = transform(observed, 2) * blur.conj(), start
+    for weight in (2 * EDGE_COST * coupling for coupling in couplings):
         steps = _gradients(sparse)
         down, across = (steps * (steps.square().sum(1, True) > EDGE_COST / weight)).split(1, dim=1)
         pull = transform(down.roll(1, 2) - down + across.roll(1, 3) - across, 2)
         sparse = invert((data + weight * pull) / (passed + weight * bend), grid)
-    return smooth, detailed, sparse
+    return sparse
+
+
+def _plain_fit(observed: Tensor, psf: Tensor, inside: Tensor, trust: Tensor) -> Tensor:
+    blur = spectrum(psf, observed.shape[2:])
+    sparse = _few_edges(observed, blur, observed, [2**step for step in range(13)])
+    auto, cross, evidence = _correlations(_gradients(sparse) * inside, observed, blur, trust)
+    fitted, _ = _nonnegative_fit(auto, cross, functional.pad(1 / evidence[None], (0, 1)), psf)
+    fitted = fitted * (fitted > SPECK * fitted.max()) + 1e-9 * psf
+    return fitted / fitted.sum()
+
+
+def _correlations(
+    edges: Tensor, observed: Tensor, blur: Tensor, trust: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the edges with themselves and with the observed ones, over their energy; and that."""
+    grid, edges = observed.shape[2:], transform(edges, 2)
+    # Beyond the frame and where trust is low, the present PSF stands in for the observation.
+    target = torch.lerp(invert(edges * blur, grid), _gradients(observed), trust)
+    products = torch.stack([edges, transform(target, 2)]) * edges.conj()
+    auto, cross = invert(products.sum((1, 2)), grid)
+    evidence = auto[0, 0] + 1e-3
+    return auto / evidence, cross / evidence, evidence
 
 
 def _nonnegative_fit(
