@@ -46,6 +46,13 @@ def test_the_estimate_is_centred_and_the_same_for_every_kind_of_image():
     )
 
 
+@pytest.mark.parametrize("radius", [2.5, 5.5])
+def test_defocus_is_told_from_a_gaussian(deblur, radius):
+    printed = deblur(blurred(skimage.data.chelsea()[:256, 100:356] / 255, disk_psf(radius))[1], "")
+    found = float(re.search(r"found disk:([\d.]+)", printed.out)[1])
+    assert found == pytest.approx(radius, rel=0.04)
+
+
 def test_a_sharp_image_is_left_sharp():
     shot = stored(skimage.data.camera()[::2, ::2] / 255)
     with warnings.catch_warnings(action="error"):

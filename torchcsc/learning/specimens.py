@@ -30,7 +30,7 @@ def optics(ndim: int, random: Random) -> np.ndarray:
     )
     if random.random() < 0.4:  # Measured ones are slanted, and off centre.
         slants, shifts = random.normal(0, 0.3, (2, ndim))
-        axes = [x + slants[i] * axes[0] * (i > 0) + shifts[i] for i, x in enumerate(axes)]
+        axes = tuple(x + slants[i] * axes[0] * (i > 0) + shifts[i] for i, x in enumerate(axes))
     squared, kind = sum(axis**2 for axis in axes), random.random()
     if ndim == 3 and kind < 0.5:  # A beam's waist: every plane has about the same light.
         waist = 1 + axes[0] ** 2

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.deblur.blind.agreement import unevenly_blurred
-from torchcsc.deblur.blind.families import BUILDERS, Shape, nearest
+from torchcsc.deblur.blind.evidence import surprises
+from torchcsc.deblur.blind.families import BUILDERS, Shape, evident_disk, nearest
 from torchcsc.deblur.blind.grey import working_grey
-from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search
+from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search, view_of
 from torchcsc.deblur.blind.refiner import Refiner, load_refiner
 from torchcsc.deblur.blind.shapes import mismatch, radius, reach, resampled
 from torchcsc.deblur.tiles import Progress
@@ -18,6 +19,7 @@ from torchcsc.runtime import without_autocast
 
 ROUNDS, LAST_ROUNDS = 3, 5
 SMALLEST_IMAGE = 40
+NARROW = 19  # pixels across the widest blur of a second search
 SHARP = 0.95  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
 TOLERANCE = 4e-4  # An estimate of a named shape is about half this far from it.
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
@@ -59,10 +61,15 @@ def find_blur(
         if _featureless(grey):
             return Found(none, None, FLAT)
         psf = _searched(grey, unusable, wanted.size or WIDEST_BLUR, progress)
+        parts = view_of(grey, unusable, 1, max(psf.shape)).images
+        if radius(psf) > NARROW / 5 and (wanted.size or WIDEST_BLUR) > NARROW:
+            # At coarse levels, stripes and other patterns can pass for a wide blur.
+            both = [psf, _searched(grey, unusable, NARROW, None)]
+            psf = both[int(surprises(parts, both, float(radius(psf))).argmin())]
         doubt = UNEVEN if wanted.region is None and unevenly_blurred(grey) else None
         if wanted.family is None and radius(psf) < SHARP:
             return Found(none, None, doubt)
-        shape = _named(psf, wanted.family)
+        shape = _named(psf, wanted.family, parts)
     if shape is not None and max(shape.psf.shape) <= (wanted.size or 2 * WIDEST_BLUR):
         return Found(shape.psf.to(psf), shape.name, doubt)
     if shape is not None:
@@ -84,8 +91,10 @@ def _searched(grey: Tensor, unusable: Tensor, widest: int, progress: Progress | 
     return psf
 
 
-def _named(psf: Tensor, family: str | None) -> Shape | None:
+def _named(psf: Tensor, family: str | None, parts: Tensor) -> Shape | None:
     """The nearest of that family, or without one a shape that is as good as the free one."""
+    if family in (None, "disk") and (disk := evident_disk(parts, psf)):
+        return disk
     if family is not None:
         return nearest(family, psf)
     best = min((nearest(name, psf) for name in BUILDERS), key=lambda shape: shape.mismatch)
