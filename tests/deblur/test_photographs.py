@@ -59,9 +59,21 @@ def test_stuck_pixels_do_not_ring():
     assert gain(stored(shot), STREAK, sharp) > 7
 
 
-def test_a_psf_that_is_a_tenth_too_long():
-    sharp, shot = blurred(SCENE, STREAK)
-    assert gain(stored(shot), motion_psf(14.3, 25), sharp) > 1.5
+@pytest.mark.parametrize(
+    ("psf", "guess"),
+    [(STREAK, motion_psf(14.3, 25)), (STREAK, motion_psf(11.7, 25)), (disk_psf(4), disk_psf(4.5))],
+)
+def test_a_psf_of_the_wrong_size_is_nearly_as_good_as_the_right_one(psf, guess):
+    sharp, shot = blurred(SCENE, psf)
+    shot = stored(shot, 0.003)
+    assert gain(shot, guess, sharp) > gain(shot, psf, sharp) - 1
+    assert gain(shot, guess, sharp) > gain(shot, guess, sharp, noise=0.01) + 1.5
+
+
+def test_an_edited_picture_on_white_is_not_taken_for_linear_light():
+    sharp, shot = blurred((skimage.data.coffee()[:200, 200:420] / 128).clip(0, 1), STREAK)
+    shot = stored(shot, format="JPEG", quality=95)
+    assert gain(shot, STREAK, sharp) == gain(shot, STREAK, sharp, linear_light=False)
 
 
 def test_a_blur_of_light_is_recognised():

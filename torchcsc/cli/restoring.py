@@ -128,7 +128,9 @@ def _assumptions(how: Restored, white: int, options: Namespace) -> Iterator[str]
         blurred = height * width > 1
         shape = how.found.name or f"a blur of {width}×{height} pixels"
         yield f"found {shape if blurred else 'no blur'}"
-    noise, linear_light, gain = how.assumed or (None, None, None)
+    noise, linear_light, gain, zoom = how.assumed or (None,) * 4
+    if zoom is not None and (change := float(zoom.mean()) - 1):
+        yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
     if gain is not None:
         yield f"{'gain' if options.gain else 'estimated gain'} {float(gain.mean()):.3g}"
     if noise is not None:

@@ -10,8 +10,10 @@ from torchcsc.deblur.planes import Assumed, Footprint, Hints, Planes, Prepared, 
 from torchcsc.deblur.restorers import ringing, within_noise
 from torchcsc.deblur.units import Units, highest, white_of
 from torchcsc.operators.tone import SRGB_BLACK, SRGB_GAMMA
+from torchcsc.runtime import may_hold
 from torchcsc.unrolled.photo.appraisal import CLIPPING, LEAST_LEVEL, NEVER, Appraisal
 from torchcsc.unrolled.photo.observation import observe
+from torchcsc.unrolled.photo.zoom import evident_zoom, zoomed
 
 FAINTEST = 0.01  # Under this share of white, an image's contrast sees the sRGB curve as straight.
 COUNTS = (
@@ -54,7 +56,11 @@ class PhotoRestorer(Restorer):
             else:
                 odds = self.model.curve_judge(planes.images, mask, psf, curved)
                 known = known.replaced((odds > 0) & encoded, curved)
-        assumed = Assumed(known.noise() * scale if noise is None else noise, known.gamma > 1)
+        zoom = None
+        if noise is None and psf is not None:
+            planes, known, zoom = self._resized(planes, psf, known)
+        level_used = known.noise() * scale if noise is None else noise
+        assumed = Assumed(level_used, known.gamma > 1, zoom=zoom)
         factor = hints.noise_factor(psf)
         known = known._replace(levels=(known.levels * factor).clamp(LEAST_LEVEL, 2.0))
 
@@ -73,6 +79,19 @@ class PhotoRestorer(Restorer):
     def restore(self, planes: Planes) -> Tensor:
         seen = observe(planes.images, planes.mask, planes.psf, Appraisal(*planes.notes))
         return seen.window.crop(self.model.run(seen).image)
+
+    def _resized(
+        self, planes: Planes, psf: Tensor, known: Appraisal
+    ) -> tuple[Planes, Appraisal, Tensor]:
+        """With each PSF at the size that its image shows, and by how much it was enlarged."""
+        # The outlines of clipped lamps put lines of their own into the spectrum.
+        lamps = (known.gamma > 1) & (planes.images.amax((1, 2, 3)) >= known.top)
+        zoom = torch.where(lamps, 1, evident_zoom(planes.images, planes.mask, psf, known))
+        planes = planes._replace(psf=zoomed(psf, zoom.to(psf)[:, None]))
+        if may_hold(zoom != 1):
+            anew = known._replace(levels=self._appraised(planes, None).levels)
+            known = known.replaced(zoom != 1, anew)
+        return planes, known, zoom
 
     def _appraised(self, planes: Planes, noise: Tensor | None) -> Appraisal:
         if noise is not None:

@@ -65,6 +65,7 @@ class Assumed(NamedTuple):
     noise: Tensor | None = None  # in the caller's units
     linear_light: Tensor | None = None
     gain: Tensor | None = None
+    zoom: Tensor | None = None  # the size of the PSF that was used, over that of the given one
 
 
 class Footprint(NamedTuple):

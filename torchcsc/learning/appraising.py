@@ -19,6 +19,7 @@ SIZES = (56, 80, 80, 128, 192, 256)
 TOGETHER = 4  # images that are simulated at once
 EPOCHS = 60
 BATCH = 128
+FALSE_CURVE = 1.5  # Assuming linear light wrongly loses more than missing it.
 
 
 def fit_judges(
@@ -57,7 +58,9 @@ def _fit_curve_judge(
         known = batch.appraisal._replace(levels=model.appraiser(*given))
         optimiser.zero_grad()
         odds = model.curve_judge(*given, known)
-        functional.binary_cross_entropy_with_logits(odds, batch.curved.float()).backward()
+        curved = batch.curved.float()
+        costs = 1 + (FALSE_CURVE - 1) * (1 - curved)
+        functional.binary_cross_entropy_with_logits(odds, curved, costs).backward()
         optimiser.step(step)
 
 

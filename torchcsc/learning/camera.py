@@ -13,6 +13,14 @@ from torchcsc.learning.scenes import log_uniform
 from torchcsc.operators.fourier import convolve, spectrum
 from torchcsc.operators.tone import Tone
 
+LIGHTING_SHARES = {
+    "plain": 0.62,
+    "on white": 0.18,
+    "lamps": 0.08,
+    "overexposed": 0.05,
+    "dark field": 0.07,
+}
+
 
 class Camera(NamedTuple):
     """The circumstances of one simulated photograph."""
@@ -43,8 +51,8 @@ class Camera(NamedTuple):
             noise = random.triangular(0.01, 0.1, 0.22 if chance(0.4) else 0.13)
         elif stated:
             noise *= 1.6
-        lighting = one_of(plain=0.76, lamps=0.1, overexposed=0.07, dark=0.07)
-        lighting = "plain" if stated and chance(0.7) else lighting.replace("dark", "dark field")
+        lighting = str(random.choice(list(LIGHTING_SHARES), p=list(LIGHTING_SHARES.values())))
+        lighting = "plain" if stated and chance(0.7) else lighting
         shines = lighting in ("lamps", "overexposed")
         curved = blurred and chance(0.9 if shines else 0.06 if stated else 0.28)
         gamma = (random.uniform(1.7, 2.7) if chance(0.3) and not stated else 2.4) if curved else 1

@@ -23,7 +23,7 @@ from torchcsc.unrolled.photo.appraisal import CLIPPING, NEVER, Appraisal, true_l
 from torchcsc.unrolled.photo.network import PhotoCSC
 from torchcsc.unrolled.photo.observation import CELL, observe
 
-PSF_SHARES = {1: 20, 5: 4, 7: 8, 11: 19, 15: 9, 19: 11, 23: 8, 27: 6, 41: 6, 57: 5, 79: 3, 101: 1}
+PSF_SHARES = {1: 17, 5: 4, 7: 7, 11: 18, 15: 9, 19: 11, 23: 8, 27: 7, 41: 7, 57: 8, 79: 3, 101: 1}
 PERIODIC_SHARE = 0.65  # Such pairs need no padding, so all the work goes into pixels that count.
 SEAM = 3  # pixels along the edge of a periodic pair that do not
 ERROR_FLOOR = 1e-4
@@ -80,7 +80,8 @@ def training_batch(
     width = width if psf is None else max(psf.shape)
     grey = random.random() < 0.3
     periodic |= random.random() < (0.85 if width == 1 else PERIODIC_SHARE if width < 30 else 0.4)
-    size = max(crop, width) // CELL * CELL
+    # In a crop hardly wider than the PSF, every pixel would be at the border.
+    size = max(crop, width, min(2 * width, 2 * crop)) // CELL * CELL
     if not periodic:
         size = max(size - 2 * CELL, CELL, width) + width - 1 - int(random.integers(CELL))
     pairs = []

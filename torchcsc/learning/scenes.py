@@ -23,7 +23,7 @@ class Scene(NamedTuple):
 def random_scene(
     photo: Tensor, size: int, grey: bool, lighting: str, random: np.random.Generator
 ) -> Scene:
-    """``lighting`` is ``"plain"``, ``"lamps"``, ``"overexposed"`` or ``"dark field"``."""
+    """``lighting`` is "plain", "lamps", "overexposed", "on white" or "dark field"."""
     # Shrinking hides the photograph's own compression, and enlarging mimics a fine sensor.
     zoom = random.choice([1, random.uniform(0.5, 0.9), random.uniform(1, 2)], p=[0.5, 0.43, 0.07])
     crop = random_crop(photo, min(round(size / zoom), *photo.shape[1:]), random)
@@ -43,6 +43,9 @@ def random_scene(
     if lighting == "dark field":
         sky, glow = whole.quantile(random.uniform(0.3, 0.8)), random.uniform(0, 0.02)
         return Scene(*((x - sky).relu() + glow for x in (crop, whole)))
+    if lighting == "on white":  # as in products and documents: nothing is brighter than the paper
+        paper, curve = whole.quantile(random.uniform(0.3, 1)) + 0.02, log_uniform(0.4, 2, random)
+        return Scene(*((x / paper).clamp_max(1) ** curve for x in (crop, whole)))
     if lighting == "plain":
         return Scene(crop, whole)
     tone = Tone()

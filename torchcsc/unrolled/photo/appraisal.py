@@ -149,6 +149,20 @@ def windows(images: Tensor) -> Tensor:
     return torch.stack(parts, dim=1).flatten(0, 1)
 
 
+def tapered_power(images: Tensor) -> Tensor:
+    """The power spectrum without the frame's edges; white noise gives its variance."""
+    return power(transform((images - images.mean((2, 3), keepdim=True)) * _taper(images), 2))
+
+
+def _taper(like: Tensor) -> Tensor:
+    grid = like.shape[2:]
+    rows, columns = (
+        ((torch.arange(n, device=like.device, dtype=like.dtype) + 0.5) * torch.pi / n).sin()
+        for n in grid
+    )
+    return functional.normalize(torch.outer(rows, columns).square().flatten(), dim=0).view(grid)
+
+
 def _patch_energies(images: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Log energies ``(count, 2, 4, RINGS)`` in ever calmer patches, and the share of flat ones."""
     index = torch.arange(PATCH, device=images.device, dtype=images.dtype)
@@ -172,14 +186,9 @@ def _spectral_energies(images: Tensor, count: int, psf: Tensor | None) -> tuple[
 
     Where the PSF passes nothing, all is noise or the PSF's error.
     """
-    grid = images.shape[2:]
-    rows, columns = (
-        ((torch.arange(n, device=images.device, dtype=images.dtype) + 0.5) * torch.pi / n).sin()
-        for n in grid
-    )
-    taper = functional.normalize(torch.outer(rows, columns).square().flatten(), dim=0).view(grid)
-    energy = power(transform((images - images.mean((2, 3), keepdim=True)) * taper, 2))
-    energy = _brightness_and_colour(energy).unflatten(0, (count, -1)).mean(1).flatten(2)
+    grid, taper = images.shape[2:], _taper(images)
+    energy = _brightness_and_colour(tapered_power(images))
+    energy = energy.unflatten(0, (count, -1)).mean(1).flatten(2)
     passed = torch.ones_like(energy[:, 0])
     if psf is not None:  # The taper smooths the spectrum, and so fills in its zeros.
         blur = spectrum(psf, grid)
