@@ -37,10 +37,16 @@ def paper(setting: Setting) -> str:
     default = in_fresh_process(setting, ours.run, case, count, {})
     sharp = in_fresh_process(setting, ours.run, case._replace(psf=None), count, {})
     objective = ours.run(case, PEER_ITERATIONS, same).objective
+    pairs = [(sporco.seconds, default.seconds)]
+    for _ in range(setting.pick(3, 1)):
+        theirs = in_fresh_process(setting, peer.run, case, PEER_ITERATIONS, RHO)
+        pairs.append((theirs.seconds, ours.run(case, count, {}).seconds))
+    pairs.sort(key=lambda pair: pair[0] / pair[1])
     return table(
         "The paper's problem",
-        f"{case.describe()}. Targets: 25× the speed and 6× less memory for the kernel, "
-        "5× and 3× for torch.fft.",
+        f"{case.describe()}. Over {len(pairs)} runs in turn with SPORCO, default settings are "
+        f"{ratio(*pairs[0])} to {ratio(*pairs[-1])} as fast. Targets: 25× the speed and 6× less "
+        "memory for the kernel, 5× and 3× for torch.fft.",
         ["solver", "iteration", "faster", "peak memory", "less", "objective"],
         [
             row(f"SPORCO, ρ = {RHO:g}", sporco, sporco.objective),
