@@ -12,6 +12,7 @@ from PIL import Image
 from tests.deblur.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
+from torchcsc.deblur.blind.polish import polished
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255
 HOOK = torch.zeros(13, 13)
@@ -51,6 +52,16 @@ def test_defocus_is_told_from_a_gaussian(deblur, radius):
     printed = deblur(blurred(skimage.data.chelsea()[:256, 100:356] / 255, disk_psf(radius))[1], "")
     found = float(re.search(r"found disk:([\d.]+)", printed.out)[1])
     assert found == pytest.approx(radius, rel=0.04)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_spectrum_corrects_the_weights_along_a_shake(mode):
+    shot = torch.from_numpy(stored(blurred(SCENE, HOOK)[1], 0.002).mean(2) / 255).float()
+    with mode():
+        rough = HOOK * (1 + 0.4 * torch.arange(169.0).view(13, 13).sin())
+        rough = rough / rough.sum()
+        better = polished(shot[None, None], rough)
+    assert (better - HOOK).norm() < 0.7 * (rough - HOOK).norm()
 
 
 def test_a_sharp_image_is_left_sharp():

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.deblur.blind.estimate import Found, Search, find_blur
+from torchcsc.deblur.blind.shapes import radius
 from torchcsc.deblur.counts import PhotonRestorer
 from torchcsc.deblur.photos import PhotoRestorer
 from torchcsc.deblur.planes import Assumed, Hints, Planes, Restorer
@@ -35,7 +36,8 @@ RESTORERS: dict[type, Any] = {
     MaskedCSC: LayerRestorer,
 }
 SEARCH_SHARE = 0.3  # of the progress bar, when the PSF is estimated
-TRUST, CAUTION = 0.75, 0.4  # the strengths with which an estimate and a doubtful one are used
+CAUTION = 0.4  # the strength with which a doubtful estimate is used
+TRUSTED_RADIUS = 7  # pixels; the strength falls beyond it, as estimates get less exact
 
 
 class Restored(NamedTuple):
@@ -104,7 +106,8 @@ def _restore_blindly(
         found = find_blur(image, mask, wanted, searching)
         if found.doubt is not None:
             warnings.warn(found.doubt, stacklevel=2)
-        told = hints._replace(strength=hints.strength * (CAUTION if found.doubt else TRUST))
+        trust = TRUSTED_RADIUS / max(float(radius(found.psf)), TRUSTED_RADIUS)
+        told = hints._replace(strength=hints.strength * min(trust, CAUTION if found.doubt else 1))
         if isinstance(model, MaskedCSC) and not isinstance(model, TunedCSC):
             told = hints  # Its λ is its own.
         results.append(

@@ -11,6 +11,7 @@ from torchcsc.deblur.blind.agreement import unevenly_blurred
 from torchcsc.deblur.blind.evidence import surprises
 from torchcsc.deblur.blind.families import BUILDERS, Shape, evident_disk, nearest
 from torchcsc.deblur.blind.grey import working_grey
+from torchcsc.deblur.blind.polish import polished
 from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search, view_of
 from torchcsc.deblur.blind.refiner import Refiner, load_refiner
 from torchcsc.deblur.blind.shapes import mismatch, radius, reach, resampled
@@ -70,6 +71,8 @@ def find_blur(
         if wanted.family is None and radius(psf) < SHARP:
             return Found(none, None, doubt)
         shape = _named(psf, wanted.family, parts)
+        if shape is None:
+            psf = polished(parts, psf)
     if shape is not None and max(shape.psf.shape) <= (wanted.size or 2 * WIDEST_BLUR):
         return Found(shape.psf.to(psf), shape.name, doubt)
     if shape is not None:
