@@ -22,7 +22,8 @@ package: .venv/installed-dev
 floors: .venv/installed-dev
 	$(BIN)/uv venv --clear --python $(BIN)/python .venv/floors
 	$(BIN)/uv pip install --python .venv/floors --resolution lowest-direct -e . \
-		"pytest>=8" "pytest-xdist>=3.6" "hypothesis>=6.140" "matplotlib>=3.9" "pytorch-optimizer>=3.4"
+		"pytest>=8" "pytest-xdist>=3.6" "hypothesis>=6.140" "matplotlib>=3.9" "pytorch-optimizer>=3.4" \
+		"setuptools>=70"
 	.venv/floors/$(notdir $(BIN))/pytest -q -n 2 tests
 
 .venv/pyvenv.cfg:

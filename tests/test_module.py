@@ -243,6 +243,7 @@ def leaf_gradients(loss):
     return found
 
 
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.9 aborts without a CUDA driver")
 def test_forward_and_backward_with_fake_cuda_tensors():
     with FakeTensorMode():
         for model, channels in models("cuda"):
