@@ -78,7 +78,7 @@ def solve(
     measures = history or settings.tol is not None or settings.balanced is not None
     bank = choose_bank(given, settings.backend, recording or fista, measures)
     penalties = penalties or safe_penalties(given, bank)
-    used = penalties if recording else Penalties(*[x.detach() for x in penalties])
+    used = penalties if recording else Penalties(*(x.detach() for x in penalties))
     step, monitor = build(given, used, bank), Monitor(given, used, settings.tol, history, callback)
     if isinstance(start, Tensor):
         state = _cold_state(given, step, start if recording else start.detach(), settings)

@@ -18,7 +18,7 @@ class Unmasked:
     def __init__(self, problem: Problem, penalties: Penalties, relaxation: float) -> None:
         self.signal, self.weight, self.relaxation = problem.signal, problem.weight, relaxation
         self.rho = per_sample(penalties.fit, problem.signal)
-        self.gain = 1 / penalties.codes
+        self.gain = 1 / penalties.codes()
         self.ridge = penalties.fit.new_ones(1)
 
     def start(self, guess: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ class Monitor:
         violation = (after.unshrunk - after.blurred) - (before.unshrunk - before.blurred)
         primal = _energy(violation) + _energy(after.fit_dual - before.fit_dual)
         norms = energies(problem.scales).clamp_min(tiny)
-        dual = (penalties.codes.square() * movement / norms).sum(1)
+        dual = (penalties.codes().square() * movement / norms).sum(1)
         dual = dual + penalties.fit.square() * _energy(after.fit - before.fit)
         return (
             (primal / _energy(problem.signal).clamp_min(tiny)).sqrt(),

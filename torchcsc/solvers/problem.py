@@ -34,7 +34,7 @@ class Problem(NamedTuple):
         return self.geometry.of_codes(Window(grid, grid, grid)).grid
 
     def shrinkage(self, penalties: "Penalties", gain: Tensor, relaxation: float) -> Shrinkage:
-        rho, penalty = per_sample(penalties.codes, self.signal), self.penalty
+        rho, penalty = per_sample(penalties.codes(), self.signal), self.penalty
         plain = Shrinkage(per_sample(gain, rho), self.sparsity / rho, relaxation, self.nonnegative)
         if penalty is None:
             return plain
@@ -62,8 +62,7 @@ class Penalties(NamedTuple):
     fit: Tensor  # (batch or 1,)
     ratio: Tensor  # (batch or 1, filters); samples that share it share MD's linear system
 
-    @property
-    def codes(self) -> Tensor:
+    def codes(self) -> Tensor:  # no property, which torch 2.9 cannot compile
         return self.fit.unsqueeze(1) * self.ratio
 
 

@@ -48,7 +48,7 @@ class Schedule(nn.Module):
         threshold, gain, common, fit = logs.split([filters, filters, 1, 1], dim=1)
         threshold_law, gain_law = noise_laws(given)
         penalties = Penalties(rho * positive(fit[:, 0]), positive(-gain - common - gain_law))
-        return sparsity / rho * positive(threshold + threshold_law) * penalties.codes, penalties
+        return sparsity / rho * positive(threshold + threshold_law) * penalties.codes(), penalties
 
     @torch.no_grad()
     def preset(self, threshold: Tensor, gain: Tensor) -> None:
