@@ -16,6 +16,7 @@ from torchcsc.unrolled.photo.observation import observe
 from torchcsc.unrolled.photo.zoom import evident_zoom, zoomed
 
 FAINTEST = 0.01  # Under this share of white, an image's contrast sees the sRGB curve as straight.
+SMALLEST_JUDGED = 96  # pixels; a smaller image is mostly border, which misleads the curve judge
 COUNTS = (
     "this looks like photon counts on a dark field; the model 'photons' keeps their flux and "
     "leaves no dark rings"
@@ -53,7 +54,7 @@ class PhotoRestorer(Restorer):
             )
             if hints.linear_light:
                 known = curved
-            else:
+            elif min(images.shape[2:]) >= SMALLEST_JUDGED:
                 odds = self.model.curve_judge(planes.images, mask, psf, curved)
                 known = known.replaced((odds > 0) & encoded, curved)
         zoom = None

@@ -37,6 +37,7 @@ RESTORERS: dict[type, Any] = {
 }
 SEARCH_SHARE = 0.3  # of the progress bar, when the PSF is estimated
 CAUTION = 0.4  # the strength with which a doubtful estimate is used
+UNBLURRED = 0.75  # that with which an image is denoised if it shows no blur
 TRUSTED_RADIUS = 7  # pixels; the strength falls beyond it, as estimates get less exact
 
 
@@ -107,6 +108,7 @@ def _restore_blindly(
         if found.doubt is not None:
             warnings.warn(found.doubt, stacklevel=2)
         trust = TRUSTED_RADIUS / max(float(radius(found.psf)), TRUSTED_RADIUS)
+        trust = trust if found.psf.numel() > 1 else UNBLURRED
         told = hints._replace(strength=hints.strength * min(trust, CAUTION if found.doubt else 1))
         if isinstance(model, MaskedCSC) and not isinstance(model, TunedCSC):
             told = hints  # Its λ is its own.
