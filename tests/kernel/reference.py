@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchcsc.kernel import TiledFilters
+from torchcsc.unrolled.photo.coder import Coder
 
 
 def taps(scales):
@@ -89,3 +90,19 @@ def check_steps(
         assert_near(synthesis, synthesise(scales, expected))
         assert_near(change, (expected - old).square().flatten(2).sum(2))
     assert torch.equal(whole[:, :, [0, -1]], before[:, :, [0, -1]])
+
+
+@torch.no_grad()
+def check_coder(width=32):
+    """A stage of the photograph model with random weights, against itself in float64."""
+    torch.manual_seed(0)
+    coder, size = Coder(width, last=False), (68, 76)
+    for head in (coder.to_shifts, coder.to_thresholds, coder.to_doubt):
+        head.reset_parameters()
+    dense, unit = torch.randn(2, 48, *size), torch.rand(2, 48, 1, 1) + 0.5
+    given = [dense, unit, torch.randn(2, 11, 136, 152), torch.randn(2, width, 1, 1)]
+    context = coder(*given, []).context
+    found = coder(*given, context)
+    expected = coder.double()(*(x.double() for x in given), [x.double() for x in context])
+    assert 0.2 < (found.codes == 0).float().mean() < 0.8
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0, check_dtype=False)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from tests.kernel.reference import check_steps
+from tests.kernel.reference import check_coder, check_steps
 from torchcsc import MaskedCSC
 from torchcsc.kernel import TiledFilters, build, unavailable
 
@@ -145,4 +145,5 @@ def test_a_missing_compiler_is_reported(cache, monkeypatch):
 def test_narrower_vectors_match_the_reference(cache, monkeypatch, flags):
     monkeypatch.setenv("TORCHCSC_CXXFLAGS", f"{flags} -O1")
     assert unavailable() is None
+    check_coder()
     check_kernel()

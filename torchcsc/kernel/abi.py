@@ -60,6 +60,38 @@ class Maps(ctypes.Structure):
     _fields_ = (("data", c_void_p), ("sample_stride", c_int64))
 
 
+def _named(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Convolution(ctypes.Structure):
+    """``Convolution`` in ``csrc/winograd.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "in weights bias added out"),
+        *_named(c_int64, "batch height width channels rectify"),
+    )
+
+
+class Reading(ctypes.Structure):
+    """``Reading`` in ``csrc/coding.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "dense unit around clues weights bias recalled out"),
+        *_named(c_int64, "height width filters smooth maps channels"),
+        ("memory", c_double),
+    )
+
+
+class Shrinking(ctypes.Structure):
+    """``Shrinking`` in ``csrc/coding.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "dense features weights bias out"),
+        *_named(c_int64, "positions filters channels"),
+    )
+
+
 def open_library(path: Path) -> ctypes.CDLL:
     """Load a compiled kernel. Calls into it release the interpreter lock."""
     library = ctypes.CDLL(str(path))
@@ -72,6 +104,9 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_write, c_bool, (c_void_p, maps, maps, c_int)),
         (library.csc_pull_back, c_bool, (c_void_p, POINTER(Pullback), c_int)),
         (library.csc_destroy, None, (c_void_p,)),
+        (library.csc_convolve, c_bool, (POINTER(Convolution), c_int)),
+        (library.csc_read_codes, c_bool, (POINTER(Reading), c_int)),
+        (library.csc_shrink_codes, c_bool, (POINTER(Shrinking), c_int)),
     ):
         function.restype, function.argtypes = result, arguments
     # The search covers all that torch's extension was linked with.

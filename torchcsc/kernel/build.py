@@ -65,6 +65,13 @@ def unavailable() -> str | None:
     return None
 
 
+def ready() -> bool:
+    """Whether the kernel loads; if not, the user is told."""
+    if reason := unavailable():
+        report(reason)
+    return reason is None
+
+
 @functools.cache
 def report(reason: str) -> None:
     """Say what a missing kernel costs, once for each user and reason."""
@@ -76,7 +83,7 @@ def report(reason: str) -> None:
     except OSError:
         pass
     warnings.warn(
-        f"the fast CPU kernel is not built, so solves take up to 10 times as long: {reason}. "
+        f"the fast CPU kernel is not built, so work takes 2 to 10 times as long: {reason}. "
         "It needs GCC or Clang, on the path or named in CXX. This is said once",
         stacklevel=2,
     )

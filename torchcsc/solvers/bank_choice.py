@@ -57,11 +57,8 @@ def _kernel_pays(problem: Problem) -> bool:
         return False
     signal = problem.signal
     taken = tuple(scale for scale in problem.scales if fits_tile(scale, signal))
-    if not kernel.pays(widest(taken), sum(map(len, taken)), signal.shape[1], signal.shape[2:]):
-        return False
-    if reason := kernel.unavailable():
-        kernel.build.report(reason)
-    return reason is None
+    sizes = widest(taken), sum(map(len, taken)), signal.shape[1], signal.shape[2:]
+    return kernel.pays(*sizes) and kernel.build.ready()
 
 
 def _kernel_obstacle(problem: Problem) -> str | None:

@@ -1,6 +1,8 @@
 // The C interface that abi.py loads. Running out of memory is the only way to fail.
+#include "coding.h"
 #include "gradients.h"
 #include "plan.h"
+#include "winograd.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -49,3 +51,15 @@ EXPORT bool csc_pull_back(const Plan* plan, const Pullback* io, int threads) {
 }
 
 EXPORT void csc_destroy(Plan* plan) { delete plan; }
+
+EXPORT bool csc_convolve(const Convolution* io, int threads) {
+    return succeeds([&] { convolve(*io, threads); });
+}
+
+EXPORT bool csc_read_codes(const Reading* io, int threads) {
+    return succeeds([&] { read_codes(*io, threads); });
+}
+
+EXPORT bool csc_shrink_codes(const Shrinking* io, int threads) {
+    return succeeds([&] { shrink_codes(*io, threads); });
+}

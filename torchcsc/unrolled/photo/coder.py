@@ -1,18 +1,19 @@
 """The half of a stage that makes the image sparse: mask decoupling's y0 step."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchcsc.kernel import network
 from torchcsc.operators.shrinkage import soft_threshold
-from torchcsc.operators.strips import in_strips
 from torchcsc.unrolled.photo.frame import FILTERS, SMOOTH
 
 CLUES = 11  # maps at full size: image, step and residual in colour, the mask and the clipping
 DOUBTS = 3
+FIRST_THRESHOLD = 0.7  # of an untrained stage, in units of the error
 MEMORY = 0.7  # the share of its features that a stage hands to the next
 
 
@@ -46,31 +47,54 @@ class Coder(nn.Module):
     ) -> Coded:
         """``dense`` is the analysis of the image, and ``unit`` about the error of each map."""
 
-        def read(dense: Tensor, around: Tensor, clues: Tensor) -> Tensor:
-            seen = dense * (1 / unit)
-            seen[:, :SMOOTH] -= around / unit[:, :SMOOTH]
-            seen = squashed(seen)
-            return self.from_codes(seen).add_(self.from_sizes(seen.abs())).add_(clues).add_(bias)
-
-        def shrunk(dense: Tensor, fine: Tensor) -> Tensor:
-            shifted = dense.addcmul(self.to_shifts(fine), unit)
-            return soft_threshold(shifted, self.thresholds(fine, unit))
-
         def recalled(features: Tensor, level: int) -> Tensor:
             return features.add_(context[level], alpha=MEMORY) if context else features
 
-        smooth = dense[:, :SMOOTH].contiguous()
-        around = functional.avg_pool2d(smooth, 5, 1, 2, count_include_pad=False)
-        fine = self.blocks[0](recalled(in_strips(read, dense, around, self.from_clues(clues)), 0))
+        fine = self.blocks[0](self._read(dense, unit, clues, bias, context[0] if context else None))
         middle = recalled(self.down[0](fine), 1)
         coarse = self.blocks[1](recalled(self.down[1](middle), 2))
         middle = self.blocks[2](self.up[1](coarse).add_(middle))
         fine = self.blocks[3](self.up[0](middle).add_(fine))
-        return Coded(in_strips(shrunk, dense, fine), self.to_doubt(fine), [fine, middle, coarse])
+        return Coded(self._shrunk(dense, fine, unit), self.to_doubt(fine), [fine, middle, coarse])
 
     def thresholds(self, fine: Tensor, unit: Tensor) -> Tensor:
-        penalised = (torch.arange(FILTERS, device=unit.device) >= SMOOTH).view(-1, 1, 1)
-        return self.to_thresholds(fine).add_(0.7).abs() * (unit * penalised)
+        return self.to_thresholds(fine).add_(FIRST_THRESHOLD).abs() * _penalised(unit)
+
+    def _read(
+        self, dense: Tensor, unit: Tensor, clues: Tensor, bias: Tensor, recalled: Tensor | None
+    ) -> Tensor:
+        """The first features. The mean colours count by how they differ from those around."""
+        smooth = dense[:, :SMOOTH].contiguous()
+        around = functional.avg_pool2d(smooth, 5, 1, 2, count_include_pad=False)
+        if self._fused(dense, unit, clues, bias):
+            layers = self.from_codes, self.from_sizes, self.from_clues
+            weights = torch.cat([layer.weight.flatten(1) for layer in layers], dim=1)
+            bias = bias.flatten(1) + cast(Tensor, self.from_codes.bias)
+            return network.read_codes(dense, unit, around, clues, weights, bias, recalled, MEMORY)
+        seen = dense * (1 / unit)
+        seen[:, :SMOOTH] -= around / unit[:, :SMOOTH]
+        seen, clues = squashed(seen), clues.contiguous(memory_format=torch.channels_last)
+        fine = self.from_codes(seen).add_(self.from_sizes(seen.abs())).add_(self.from_clues(clues))
+        return fine.add_(bias) if recalled is None else fine.add_(bias).add_(recalled, alpha=MEMORY)
+
+    def _shrunk(self, dense: Tensor, fine: Tensor, unit: Tensor) -> Tensor:
+        if self._fused(dense, fine, unit):
+            heads: Any = self.to_shifts, self.to_thresholds
+            weights = torch.cat([head.weight.flatten(1) for head in heads])
+            bias = torch.cat([heads[0].bias, heads[1].bias + FIRST_THRESHOLD])
+            units = torch.cat([unit, _penalised(unit)], dim=1)
+            return network.shrink_codes(dense, fine, weights, bias, units)
+        return soft_threshold(
+            dense.addcmul(self.to_shifts(fine), unit), self.thresholds(fine, unit)
+        )
+
+    def _fused(self, *tensors: Tensor) -> bool:
+        whole = self.from_codes.out_channels % network.CHANNELS == 0
+        return whole and network.suits(*tensors, *self.parameters())
+
+
+def _penalised(unit: Tensor) -> Tensor:
+    return unit * (torch.arange(FILTERS, device=unit.device) >= SMOOTH).view(-1, 1, 1)
 
 
 def squashed(x: Tensor) -> Tensor:
@@ -81,7 +105,19 @@ def squashed(x: Tensor) -> Tensor:
 class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+        self.first, self.second = (Conv3x3(width, width, 3, padding=1) for _ in range(2))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
+        return self.second(self.first(x, rectify=True), added=x)
+
+
+class Conv3x3(nn.Conv2d):
+    """In the compiled kernel where that can run, at about twice torch's speed."""
+
+    def forward(self, x: Tensor, rectify: bool = False, added: Tensor | None = None) -> Tensor:
+        given = x, self.weight, cast(Tensor, self.bias)
+        whole = self.in_channels % network.CHANNELS == 0
+        if whole and network.suits(*given, x if added is None else added):
+            return network.convolve(*given, rectify, added)
+        x = super().forward(x).relu_() if rectify else super().forward(x)
+        return x if added is None else x.add_(added)

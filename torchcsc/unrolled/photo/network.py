@@ -178,4 +178,4 @@ def _clues(image: Tensor, fit: Fit, error: Tensor | None, known: Tensor) -> Tens
     """What a stage's network sees beside the codes. The first step is the whole image."""
     step = fit.residual if error is None else fit.step * (2 / error)
     maps = [squashed(x).expand(-1, 3, -1, -1) for x in (5 * image, step, fit.residual)]
-    return torch.cat([*maps, known], dim=1).contiguous(memory_format=torch.channels_last)
+    return torch.cat([*maps, known], dim=1)
