@@ -82,6 +82,13 @@ def test_a_blur_of_light_is_recognised():
     assert gain(shot, STREAK, sharp) > gain(shot, STREAK, sharp, linear_light=False) + 1
 
 
+def test_light_is_recognised_in_a_defocused_jpeg_of_fur():
+    scene, disk = skimage.data.chelsea()[50:250, 150:370] / 255, disk_psf(3)
+    sharp, shot = (x.clip(0) ** (1 / 2.2) for x in blurred(scene**2.2, disk))
+    shot = stored(shot, format="JPEG", quality=92)
+    assert gain(shot, disk, sharp) > gain(shot, disk, sharp, linear_light=False) + 0.5
+
+
 def test_lamps_do_not_ring():
     light = SCENE**2.2 / 4
     light[40:44, 30:34] = light[150:153, 170:174] = 20

@@ -17,7 +17,7 @@ from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, 
 from torchcsc.cli.stacks import StackDeblur
 from torchcsc.deblur.blind.estimate import Search
 from torchcsc.deblur.pipeline import Restored
-from torchcsc.deblur.planes import Hints
+from torchcsc.deblur.planes import Assumed, Hints
 from torchcsc.deblur.samples import ArrayDeblur
 from torchcsc.deblur.tiles import Progress
 from torchcsc.files.formats import FORMATS, Format, format_to_write
@@ -128,7 +128,7 @@ def _assumptions(how: Restored, white: int, options: Namespace) -> Iterator[str]
         blurred = height * width > 1
         shape = how.found.name or f"a blur of {width}×{height} pixels"
         yield f"found {shape if blurred else 'no blur'}"
-    noise, linear_light, gain, zoom = how.assumed or (None,) * 4
+    noise, linear_light, gain, zoom = how.assumed or Assumed()
     if zoom is not None and (change := float(zoom.mean()) - 1):
         yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
     if gain is not None:

@@ -107,15 +107,18 @@ def _restore_blindly(
         found = find_blur(image, mask, wanted, searching)
         if found.doubt is not None:
             warnings.warn(found.doubt, stacklevel=2)
-        trust = TRUSTED_RADIUS / max(float(radius(found.psf)), TRUSTED_RADIUS)
-        trust = trust if found.psf.numel() > 1 else UNBLURRED
-        told = hints._replace(strength=hints.strength * min(trust, CAUTION if found.doubt else 1))
+        told = hints._replace(strength=hints.strength * _trust(found))
         if isinstance(model, MaskedCSC) and not isinstance(model, TunedCSC):
             told = hints  # Its λ is its own.
         results.append(
             restore_images(model, image, mask, found.psf, noise, told, memory, restoring)
         )
     return Restored(torch.cat([result.images for result in results]), results[-1].assumed, found)
+
+
+def _trust(found: Found) -> float:
+    trust = TRUSTED_RADIUS / max(float(radius(found.psf)), TRUSTED_RADIUS)
+    return min(trust if found.psf.numel() > 1 else UNBLURRED, CAUTION if found.doubt else 1)
 
 
 def checked_psf(psf: Any) -> Any:

@@ -5,6 +5,15 @@ from torch import Tensor
 
 # Orthonormal, so white noise stays white. Most of a photograph's detail lands in the first row.
 OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+LUMA = (0.299, 0.587, 0.114)  # JPEG keeps this mixture at full resolution.
+
+
+def luma(images: Tensor) -> Tensor:
+    """One channel from ``(batch, channels, height, width)``; the mean, unless they are RGB."""
+    if images.shape[1] != 3:
+        return images.mean(1, keepdim=True)
+    red, green, blue = (share * x for share, x in zip(LUMA, images.split(1, 1), strict=True))
+    return red + green + blue
 
 
 def opponent(images: Tensor, inverse: bool = False) -> Tensor:

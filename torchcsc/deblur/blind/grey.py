@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchcsc.deblur.units import CONTRAST
 from torchcsc.operators.boundary import fill_holes
+from torchcsc.operators.colour import luma
 from torchcsc.unrolled.photo.appraisal import CLIPPING
-
-LUMA = (0.299, 0.587, 0.114)  # JPEG keeps this mixture at full resolution.
 
 
 def working_grey(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -15,9 +14,7 @@ def working_grey(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     missing = torch.zeros_like(image[:, :1], dtype=torch.bool)
     if mask is not None:
         missing = (mask == 0).expand_as(image).any(1, keepdim=True)
-    grey = image.mean(1, keepdim=True)
-    if image.shape[1] == 3:
-        grey = sum((share * image[:, [c]] for c, share in enumerate(LUMA)), torch.zeros_like(grey))
+    grey = luma(image)
     if missing.any():
         grey = fill_holes(grey * ~missing, (~missing).to(grey.dtype))
     # Lamps are clipped far above the rest of the scene; white paper is not.

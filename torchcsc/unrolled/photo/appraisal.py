@@ -108,11 +108,7 @@ class Appraiser(nn.Module):
 def statistics(images: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tensor:
     """``(batch, STATISTICS)``, each of order one. The first is a rough logarithm of the noise."""
     count, grey = len(images), images.shape[1] == 1
-    images = windows(images)
-    copies = len(images) // count
-    each = None if psf is None else psf.expand(count, -1, -1, -1).repeat_interleave(copies, 0)
-    mask = None if mask is None else windows(mask)
-    images, mask = screened(images, mask, each)
+    images, mask = sampled(images, mask, psf)
     images = opponent(images)
     calm, flat = _patch_energies(images, count)
     rough = calm[:, 0, 2, 1:3].mean(1, keepdim=True)
@@ -132,8 +128,16 @@ def statistics(images: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tenso
     return torch.cat(found, dim=1)
 
 
-def windows(images: Tensor) -> Tensor:
-    """Up to 3×3 evenly spread parts of each image, as a larger batch; a tiny one is repeated."""
+def sampled(images: Tensor, mask: Tensor | None, psf: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The ``screened`` parts by which images are judged, as a larger batch, and their mask."""
+    parts = _windows(images)
+    if psf is not None:
+        psf = psf.expand(len(images), -1, -1, -1).repeat_interleave(len(parts) // len(images), 0)
+    return screened(parts, None if mask is None else _windows(mask), psf)
+
+
+def _windows(images: Tensor) -> Tensor:
+    """Up to 3×3 evenly spread parts of each image; a tiny one is repeated."""
     parts = [images]
     for axis in (2, 3):
         size = images.shape[axis]

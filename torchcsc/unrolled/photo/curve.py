@@ -4,16 +4,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchcsc.operators.colour import luma
 from torchcsc.operators.fourier import convolve, curvature, power, spectrum
-from torchcsc.operators.tone import SRGB_GAMMA
-from torchcsc.unrolled.photo.appraisal import Appraisal, windows
+from torchcsc.operators.tone import SRGB_GAMMA, Tone
+from torchcsc.unrolled.photo.appraisal import Appraisal, sampled
 from torchcsc.unrolled.photo.coder import Residual, squashed
-from torchcsc.unrolled.photo.defects import screened
 from torchcsc.unrolled.photo.fitting import TOE
+
+# Of the harmonics that a curve predicts, validation images blurred in code show under 0.2, and
+# those blurred in light about 0.6.
+UNDECIDED, SCATTER = 0.3, 0.15
+MOST_AGAINST = 3.5  # log odds; clipped lamps hide the harmonics
 
 
 class CurveJudge(nn.Module):
-    """Deblurs both ways, and looks at the edges: the wrong way leaves a ripple on one side."""
+    """Weighs two signs of linear light.
+
+    A network looks at the edges, where deblurring the wrong way leaves a ripple on one side. And
+    a curve applied after the blur puts harmonics at frequencies that the PSF had emptied.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -30,30 +39,50 @@ class CurveJudge(nn.Module):
     def forward(self, images: Tensor, mask: Tensor | None, psf: Tensor, known: Appraisal) -> Tensor:
         """Each image's log odds of linear light. ``known`` must have its black and white."""
         count, weights = len(images), next(self.buffers())
-        grey = windows(images).mean(1, keepdim=True).to(weights)
-        mask = None if mask is None else windows(mask).amin(1, keepdim=True).to(weights)
+        parts = sampled(images, mask, psf.to(images))[0].to(weights)
         psf, *fields = (
-            x.to(weights).repeat_interleave(len(grey) // count, 0) for x in (psf, *known)
+            x.to(weights).repeat_interleave(len(parts) // count, 0) for x in (psf, *known)
         )
-        clues = _clues(screened(grey, mask, psf)[0], psf, Appraisal(*fields))
+        known = Appraisal(*fields)
+        clues = _clues(parts.mean(1, keepdim=True), psf, known)
         votes = self.votes(clues.contiguous(memory_format=torch.channels_last))
         vote, say = votes.unflatten(0, (count, -1)).transpose(1, 2).flatten(2).unbind(1)
         say = functional.softplus(say)
-        return (8 * (vote * say).sum(1) / (say.sum(1) + 10)).to(images)
+        ripples = 8 * (vote * say).sum(1) / (say.sum(1) + 10)
+        return (ripples + _odds_of_harmonics(parts, psf, known, count)).to(images)
+
+
+def _odds_of_harmonics(parts: Tensor, psf: Tensor, known: Appraisal, count: int) -> Tensor:
+    """From a regression of what lies in the PSF's zeros on what the curve would put there."""
+    blur, inside = spectrum(psf, parts.shape[2:]), _inside(parts, psf)
+    ridge = 15 * known.noise().view(-1, 1, 1, 1).square() * (curvature(parts) + 0.01)
+    stop, tone = ridge / (power(blur) + ridge), _tone(known, SRGB_GAMMA)
+
+    def stopped(x: Tensor) -> Tensor:
+        return convolve(torch.lerp(convolve(x, blur), x, inside), stop)
+
+    found = stopped(parts)
+    calm = parts - found * inside  # Noise must not predict itself.
+    predicted = luma(stopped(calm) - stopped(tone.light(calm)) / tone.slope(calm))
+    core = _inside(parts, psf, 1.5) == 1
+    # The deepest zeros count most: beside them, the scene's own harmonics come through.
+    probe = convolve(predicted * core, stop.square()) * core
+    agreement, energy = (
+        functional.avg_pool2d(probe * x, 16, ceil_mode=True).view(count, -1)
+        for x in (luma(found), predicted)
+    )
+    total = energy.sum(1, keepdim=True).clamp_min(1e-12)
+    share = agreement.sum(1, keepdim=True) / total
+    variance = ((agreement - share * energy) / total).square().sum(1, keepdim=True) + SCATTER**2
+    share = share.maximum((-share).clamp_max(UNDECIDED))  # Far below zero, neither way fits.
+    return ((share - UNDECIDED) / (2 * variance)).clamp_min(-MOST_AGAINST).flatten()
 
 
 def _clues(grey: Tensor, psf: Tensor, known: Appraisal) -> Tensor:
     blur, noise = spectrum(psf, grey.shape[2:]), known.noise().view(-1, 1, 1, 1)
     wiener = blur.conj() / (power(blur) + 200 * noise.square() * (curvature(grey) + 0.01))
-    # Fading into its own circular blur keeps a window's border from ringing.
-    rows, columns = (
-        (torch.arange(n, device=grey.device, dtype=grey.dtype) + 0.5) / (k / 2 + 2)
-        for n, k in zip(grey.shape[2:], psf.shape[2:], strict=True)
-    )
-    inside = torch.outer(*(x.minimum(x.flip(0)).clamp_max(1) for x in (rows, columns)))
-    sharp = []
-    for gamma in (1, SRGB_GAMMA):
-        tone = known._replace(gamma=torch.full_like(known.gamma, gamma)).tone()
+    inside, sharp = _inside(grey, psf), []
+    for tone in (_tone(known, 1), _tone(known, SRGB_GAMMA)):
         light = tone.light(grey)
         light = torch.lerp(convolve(light, blur), light, inside)
         sharp.append(tone.code(convolve(light, wiener), TOE))
@@ -62,3 +91,16 @@ def _clues(grey: Tensor, psf: Tensor, known: Appraisal) -> Tensor:
     brightness = (grey - tone.black) / (tone.white - tone.black)
     details = [30 * (both - around), 100 * (sharp[1] - sharp[0]), 20 * (both - grey), 5 * both]
     return torch.cat([*map(squashed, details), 2 * brightness - 1, inside.expand_as(grey)], dim=1)
+
+
+def _inside(images: Tensor, psf: Tensor, reaches: float = 1) -> Tensor:
+    """Falls to zero at the border. Fading there into its circular blur, a window does not ring."""
+    rows, columns = (
+        (torch.arange(n, device=images.device, dtype=images.dtype) + 0.5) / (reaches * (k / 2 + 2))
+        for n, k in zip(images.shape[2:], psf.shape[2:], strict=True)
+    )
+    return torch.outer(*(x.minimum(x.flip(0)).clamp_max(1) for x in (rows, columns)))
+
+
+def _tone(known: Appraisal, gamma: float) -> Tone:
+    return known._replace(gamma=torch.full_like(known.gamma, gamma)).tone()

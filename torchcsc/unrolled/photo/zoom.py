@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchcsc.operators.fourier import curvature, invert, power, spectrum
 from torchcsc.operators.pairs import as_complex
-from torchcsc.unrolled.photo.appraisal import Appraisal, tapered_power, windows
-from torchcsc.unrolled.photo.defects import screened
+from torchcsc.unrolled.photo.appraisal import Appraisal, sampled, tapered_power
 
 STEP, STEPS = 0.025, 7  # of the log zoom, and their number to each side
 CLEARLY = 5  # With the right PSF, no other size agreed better by 3.5 on the validation images.
@@ -21,9 +20,8 @@ SHORTEST_LAG = 7  # pixels; shorter ones hold the spectrum's slope, which the sc
 
 def evident_zoom(images: Tensor, mask: Tensor | None, psf: Tensor, known: Appraisal) -> Tensor:
     """For each image, how much larger its blur is than ``psf``; exactly 1 unless that is clear."""
-    count, parts, psf = len(images), windows(images.detach()), psf.detach().to(images)
-    each = psf.repeat_interleave(len(parts) // count, 0)
-    grey = screened(parts, None if mask is None else windows(mask), each)[0].mean(1, keepdim=True)
+    count, psf = len(images), psf.detach().to(images)
+    grey = sampled(images.detach(), mask, psf)[0].mean(1, keepdim=True)
     seen = tapered_power(grey).unflatten(0, (count, -1)).mean(1)
     noise = known.levels.detach()[:, :2].square().mean(1).view(-1, 1, 1, 1)
     zooms = (STEP * torch.arange(-STEPS, STEPS + 1, device=psf.device, dtype=psf.dtype)).exp()
