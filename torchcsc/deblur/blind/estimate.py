@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchcsc.deblur.blind.agreement import unevenly_blurred
 from torchcsc.deblur.blind.evidence import surprises
-from torchcsc.deblur.blind.families import BUILDERS, Shape, evident_disk, nearest
+from torchcsc.deblur.blind.families import Shape, evident_disk, nearest
 from torchcsc.deblur.blind.grey import working_grey
 from torchcsc.deblur.blind.polish import polished
 from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search, view_of
@@ -22,7 +22,8 @@ ROUNDS, LAST_ROUNDS = 3, 5
 SMALLEST_IMAGE = 40
 NARROW = 19  # pixels across the widest blur of a second search
 SHARP = 0.95  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
-TOLERANCE = 4e-4  # An estimate of a named shape is about half this far from it.
+# An estimate of a named shape is about half this far from it.
+TOLERANCES = {"gaussian": 1.2e-4, "disk": 4e-4, "motion": 4e-4}
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
 UNEVEN = (
@@ -62,17 +63,17 @@ def find_blur(
         if _featureless(grey):
             return Found(none, None, FLAT)
         psf = _searched(grey, unusable, wanted.size or WIDEST_BLUR, progress)
-        parts = view_of(grey, unusable, 1, max(psf.shape)).images
+        view = view_of(grey, unusable, 1, max(psf.shape))
         if radius(psf) > NARROW / 5 and (wanted.size or WIDEST_BLUR) > NARROW:
             # At coarse levels, stripes and other patterns can pass for a wide blur.
             both = [psf, _searched(grey, unusable, NARROW, None)]
-            psf = both[int(surprises(parts, both, float(radius(psf))).argmin())]
+            psf = both[int(surprises(view.images, both, float(radius(psf))).argmin())]
         doubt = UNEVEN if wanted.region is None and unevenly_blurred(grey) else None
         if wanted.family is None and radius(psf) < SHARP:
             return Found(none, None, doubt)
-        shape = _named(psf, wanted.family, parts)
+        shape = _named(psf, wanted.family, view.images)
         if shape is None:
-            psf = polished(parts, psf)
+            psf = polished(view, psf)
     if shape is not None and max(shape.psf.shape) <= (wanted.size or 2 * WIDEST_BLUR):
         return Found(shape.psf.to(psf), shape.name, doubt)
     if shape is not None:
@@ -100,8 +101,9 @@ def _named(psf: Tensor, family: str | None, parts: Tensor) -> Shape | None:
         return disk
     if family is not None:
         return nearest(family, psf)
-    best = min((nearest(name, psf) for name in BUILDERS), key=lambda shape: shape.mismatch)
-    return best if mismatch(psf, best.psf.to(psf)) < TOLERANCE else None
+    best = min((nearest(name, psf) for name in TOLERANCES), key=lambda shape: shape.mismatch)
+    tolerance = TOLERANCES[best.name.partition(":")[0]]
+    return best if mismatch(psf, best.psf.to(psf)) < tolerance else None
 
 
 def _featureless(grey: Tensor) -> bool:

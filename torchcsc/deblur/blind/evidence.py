@@ -6,7 +6,8 @@ Edges hardly tell a disk from a Gaussian, but a disk's zeros leave dark rings in
 import torch
 from torch import Tensor
 
-from torchcsc.operators.fourier import power, spectrum, transform
+from torchcsc.operators.fourier import power, spectrum
+from torchcsc.unrolled.photo.appraisal import tapered_power
 
 SECTORS, RINGS = 6, 40
 LOWEST, HIGHEST = 0.02, 0.33  # cycles per pixel; compression empties those beyond
@@ -18,13 +19,10 @@ def surprises(images: Tensor, psfs: list[Tensor], radius: float) -> Tensor:
     The scene is taken to follow a power law, whose height depends on the direction.
     """
     grid = images.shape[2:]
-    rows, columns = (torch.hann_window(n, device=images.device) for n in grid)
-    tapered = (images - images.mean((2, 3), keepdim=True)) * torch.outer(rows, columns)
-    down = torch.fft.fftfreq(grid[0], device=images.device)[:, None]
-    across = torch.fft.rfftfreq(grid[1], device=images.device)
-    frequency, highest = torch.hypot(down, across), min(HIGHEST, 1.2 / radius)
+    frequency, angle = polar_frequencies(images)
+    highest = min(HIGHEST, 1.2 / radius)
     used = (frequency > LOWEST) & (frequency < highest)
-    sector = (torch.atan2(across, down) * (SECTORS / torch.pi)).round() % SECTORS
+    sector = (angle * (SECTORS / torch.pi)).round() % SECTORS
     bins = (sector * RINGS + (frequency * (RINGS / highest)).floor())[used].long().cpu()
 
     def total(values: Tensor) -> Tensor:
@@ -35,7 +33,7 @@ def surprises(images: Tensor, psfs: list[Tensor], radius: float) -> Tensor:
     def log_mean(values: Tensor) -> Tensor:
         return (total(values) / counts.clamp_min(1) + 1e-9).log()
 
-    seen = log_mean(power(transform(tapered, 2)).mean((0, 1)))
+    seen = log_mean(tapered_power(images).mean((0, 1)) * grid.numel())
     weights = counts.clamp_max(30) / counts.clamp_max(30).sum()
     passed = torch.stack([log_mean(power(spectrum(psf.to(images), grid))) for psf in psfs])
     slopes = torch.linspace(1.5, 3.9, 9).view(-1, 1, 1, 1)
@@ -47,3 +45,10 @@ def surprises(images: Tensor, psfs: list[Tensor], radius: float) -> Tensor:
         step = (weights * share * misfit).sum(-1) / ((weights * share.square()).sum(-1) + 1e-4)
         signal = signal + step[..., None]
     return (weights * misfit.square()).sum((-1, -2)).flatten(1).amin(1)
+
+
+def polar_frequencies(images: Tensor) -> tuple[Tensor, Tensor]:
+    """The length in cycles per pixel, and the angle, of each frequency of their half spectrum."""
+    down = torch.fft.fftfreq(images.shape[2], device=images.device)[:, None]
+    across = torch.fft.rfftfreq(images.shape[3], device=images.device)
+    return torch.hypot(down, across), torch.atan2(across, down)

@@ -1,7 +1,8 @@
-"""Fitting an estimated PSF to the image's power spectrum.
+"""Moving an estimated PSF to where it makes the image likeliest.
 
 Edges give a shake's outline, but misplace the zeros of its spectrum, and that is what rings. The
-image's spectrum shows those zeros exactly, and lacks only the phase, which the outline supplies.
+image's spectrum shows those zeros exactly. It lacks the phase, which shows in where the detail
+is: undone with the right PSF, it gathers at edges and leaves the flat parts quiet.
 """
 
 from collections.abc import Callable
@@ -10,62 +11,65 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.operators.fourier import curvature, fast_size, power, spectrum
+from torchcsc.deblur.blind.evidence import polar_frequencies
+from torchcsc.deblur.blind.refiner import View, continued, gradients
+from torchcsc.operators.fourier import curvature, invert, power, spectrum, transform
 
-LOWEST, HIGHEST = 0.015, 0.5  # cycles per pixel
 DIRECTIONS = 48
 LEAK = 0.003  # the share of power that clipping, curves and the frame leave in the zeros
-FADE = 0.12  # of the frame's width, at each side
+DETAIL = 0.25  # cycles per pixel; beyond it, a JPEG's errors gather at edges too
+CELL = 4  # pixels across which the scene's variance is taken to be constant
+QUIET = 0.01  # the least variance of a cell, over the mean
 
 
 @torch.inference_mode(False)
-def polished(images: Tensor, psf: Tensor) -> Tensor:
-    """The likeliest PSF near this one, for a scene whose spectrum is smooth along each ray."""
-    seen, grid = _periodogram(images.clone())
+def polished(view: View, psf: Tensor) -> Tensor:
+    """The likeliest PSF near this one, for a Gaussian scene whose spectrum is smooth along rays."""
     psf = psf.clone()
-    down = torch.fft.fftfreq(grid[0], device=psf.device)[:, None]
-    across = torch.fft.rfftfreq(grid[1], device=psf.device)
-    frequency = torch.hypot(down, across)
-    used = (frequency > LOWEST) & (frequency < HIGHEST)
-    seen, octave = seen[used] + 1e-12, (10 * frequency[used]).log()
-    direction = (torch.atan2(across, down)[used] * (DIRECTIONS / torch.pi)).round().long()
-    leeway = 0.3 * ((psf + 0.3 * functional.max_pool2d(psf[None], 3, 1, 1)[0]) * psf.max()).sqrt()
+    observed, window = continued(view, psf)
+    frequency, angle = polar_frequencies(observed)
+    steps = transform(gradients(observed), 2) / (curvature(observed) + 1e-4).sqrt()
+    seen = power(steps).sum(1).mean(0) / (window.size[0] * window.size[1]) + 1e-12
+    octave, band = (10 * frequency.clamp_min(0.01)).log(), 1 / (1 + (frequency / DETAIL) ** 8)
+    direction = (angle * (DIRECTIONS / torch.pi)).round().long().flatten() % DIRECTIONS
+    shares = frequency.sign()
+    shares[:, [0, -1]] /= 2  # The other columns stand for their mirror images too.
+    shares, steps = shares / shares.sum(), steps * band.sqrt()
 
-    def passed(kernel: Tensor) -> Tensor:
-        return power(spectrum(kernel, grid))[used]
-
-    height = ((seen / passed(psf).clamp_min(0.01)).log() + 2.6 * octave)[octave < 0].mean() + 0.5
-    floor = seen[frequency[used] > 0.8 * HIGHEST].log().mean()
+    height = (seen / power(spectrum(psf, window.grid)).clamp_min(0.01)).log() + 2.6 * octave
+    height = height[(frequency > 0.015) & (frequency < 0.1)].mean() + 0.5
+    floor = seen[frequency > 0.4].log().mean()
+    around = psf + 0.3 * functional.max_pool2d(psf[None], 3, 1, 1)[0]
+    leeway = 0.3 * (around * psf.max()).sqrt() + 0.02 * psf.max()
     laws, rays, change = (psf.new_zeros(n).requires_grad_() for n in (5, DIRECTIONS, psf.shape))
 
     def changed() -> Tensor:
         kernel = (psf + leeway * change).relu() + 1e-12
         return kernel / kernel.sum()
 
-    def cost() -> Tensor:
+    def cost(local: bool) -> Tensor:
         """Whittle's likelihood, with Gaussian priors on the changes."""
         scene = height + laws[0] + (laws[1] - 2.6 + laws[2] * octave) * octave
-        scene = scene + 3 * rays.index_select(0, direction % DIRECTIONS)
-        noise = floor + 2 * laws[3] + laws[4] * octave
-        expected = (passed(changed()) + LEAK) * scene.clamp(-40, 40).exp()
-        expected = expected + noise.clamp(-40, 40).exp()
-        priors = 12 * change.square().sum() + 30 * rays.square().sum()
-        return (expected.log() + seen / expected).mean() + priors / (len(seen) * len(images))
+        scene = (scene + 3 * rays.index_select(0, direction).view_as(scene)).clamp(-40, 40).exp()
+        blur = spectrum(changed(), window.grid)
+        signal, noise = power(blur) * scene, (floor + 2 * laws[3] + laws[4] * octave).clamp(-40, 40)
+        expected = signal + LEAK * scene + noise.exp()
+        misfit = seen / expected
+        total = (12 * change.square().sum() + 30 * rays.square().sum()) / (
+            seen.numel() * len(steps)
+        )
+        if local:  # The scene's part of the misfit is weighed by its likeliest variance nearby.
+            explained = band * signal / expected
+            detail = invert(steps * (blur.conj() * (scene.sqrt() / expected)), window.grid)
+            cells = functional.avg_pool2d(window.crop(detail).square().sum(1), CELL, CELL // 2)
+            freedom, misfit = (shares * explained).sum(), misfit * (1 - explained)
+            total = total + freedom * ((cells / freedom + QUIET).log().mean() + 1)
+        return total + (shares * (expected.log() + misfit)).sum()
 
-    _minimise(cost, [laws, rays], 15)
-    _minimise(cost, [laws, rays, change], 40)
+    _minimise(lambda: cost(False), [laws, rays], 12)
+    _minimise(lambda: cost(False), [laws, rays, change], 20)
+    _minimise(lambda: cost(True), [laws, rays, change], 40)
     return changed().detach()
-
-
-def _periodogram(images: Tensor) -> tuple[Tensor, list[int]]:
-    """Taken from the gradients, whose flat spectrum leaks little under a light taper."""
-    gradients = torch.cat([images.diff(dim=2)[..., 1:], images.diff(dim=3)[..., 1:, :]], dim=1)
-    size, grid = gradients.shape[2:], [fast_size(n) for n in gradients.shape[2:]]
-    places = ((torch.arange(n, device=images.device) + 0.5) / n for n in size)
-    rows, columns = ((x.minimum(1 - x) / FADE).clamp_max(1).mul(torch.pi / 2).sin() for x in places)
-    taper = torch.outer(rows, columns).square()
-    energy = power(torch.fft.rfft2(gradients * taper / taper.norm(), grid)).sum(1).mean(0)
-    return energy / (curvature(images.new_empty(1, 1, *grid)) + 1e-6), grid
 
 
 def _minimise(cost: Callable[[], Tensor], unknowns: list[Tensor], steps: int) -> None:

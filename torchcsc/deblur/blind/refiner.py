@@ -6,6 +6,7 @@ trained to give whatever edges make the next fit come nearest to the true PSF. A
 the loops of an intricate shake together, so a plain fit to the strongest edges goes first.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,7 @@ WIDTH = 32
 FIT_ITERATIONS = 40
 EDGE_COST = 0.002  # of a gradient that is not zero, at the working contrast
 SPECK = 0.03  # of a plain fit's peak
+Deblurring = Callable[[float, Tensor | None], Tensor]
 
 
 class View(NamedTuple):
@@ -55,12 +57,8 @@ class Refiner(nn.Module):
 
     def forward(self, view: View, psf: Tensor) -> Tensor:
         """A better PSF of the same odd size."""
-        window = fast_window(view.images.shape[2:], (4, 4), psf.shape, seam=0)
-        blur, inside = spectrum(psf, window.grid), window.pad(torch.ones_like(view.images))
-        noise = view.images.new_full((1,), 0.02)
-        observed = predict_hidden(
-            window.mirror(view.images), inside == 0, window, blur[None, None], noise
-        )
+        observed, window = continued(view, psf)
+        inside = window.pad(torch.ones_like(view.images))
         unusable = window.pad(view.unusable)
         with torch.no_grad():
             psf = _plain_fit(observed, psf, inside, inside * ~grown(unusable))
@@ -77,12 +75,10 @@ class Refiner(nn.Module):
         self, observed: Tensor, blur: Tensor, unusable: Tensor, shrink: float
     ) -> tuple[Tensor, Tensor]:
         """The sharp image's gradients as far as they help, and the trust in each observed one."""
-        data, bend, passed = transform(observed, 2) * blur.conj(), curvature(observed), power(blur)
-        smooth, detailed = (
-            invert(data / (passed + weight * bend), observed.shape[2:]) for weight in (0.03, 0.002)
-        )
-        sparse = _few_edges(observed, blur, smooth, [3**step for step in range(1, 7)])
-        steps = [_gradients(x) for x in (sparse, detailed, smooth)]
+        deblurred = _deblurring(observed, blur)
+        smooth, detailed = deblurred(0.03, None), deblurred(0.002, None)
+        sparse = _few_edges(deblurred, smooth, [3**step for step in range(1, 7)])
+        steps = [gradients(x) for x in (sparse, detailed, smooth)]
         flags = [unusable.to(observed.dtype), torch.full_like(observed, 1 / shrink)]
         seen = torch.cat([*(squashed(30 * x) for x in steps), squashed(5 * smooth), *flags], dim=1)
         features = self.enter(seen.contiguous(memory_format=torch.channels_last))
@@ -104,6 +100,14 @@ class Refiner(nn.Module):
         return tidied / tidied.sum()
 
 
+def continued(view: View, psf: Tensor) -> tuple[Tensor, Window]:
+    """The images on a periodic grid, with what that blur makes likeliest beyond their frames."""
+    window = fast_window(view.images.shape[2:], (4, 4), psf.shape, seam=0)
+    hidden = ~window.pad(torch.ones_like(view.unusable))
+    blur, noise = spectrum(psf, window.grid)[None, None], view.images.new_full((1,), 0.02)
+    return predict_hidden(window.mirror(view.images), hidden, window, blur, noise), window
+
+
 def load_refiner(source: PathLike = "psf-refiner") -> Refiner:
     path = locate("start", source, ("psf-refiner",))
     tensors = tensor_file.read(path, ("refiner",)).tensors
@@ -121,26 +125,38 @@ def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1)
 
 
-def _gradients(images: Tensor) -> Tensor:
+def gradients(images: Tensor) -> Tensor:
     return torch.cat([images.roll(-1, axis) - images for axis in (2, 3)], dim=1)
 
 
-def _few_edges(observed: Tensor, blur: Tensor, start: Tensor, couplings: list[int]) -> Tensor:
+def _deblurring(observed: Tensor, blur: Tensor) -> Deblurring:
+    """Least squares, with a weight on how far the gradients are from given ones, or from zero."""
+    data, bend, passed = transform(observed, 2) * blur.conj(), curvature(observed), power(blur)
+
+    def deblurred(weight: float, steps: Tensor | None) -> Tensor:
+        wanted = data
+        if steps is not None:
+            down, across = steps.split(1, dim=1)
+            pull = down.roll(1, 2) - down + across.roll(1, 3) - across
+            wanted = data.add(transform(pull, 2), alpha=weight)
+        return invert(wanted * (1 / passed.add(bend, alpha=weight)), observed.shape[2:])
+
+    return deblurred
+
+
+def _few_edges(deblurred: Deblurring, start: Tensor, couplings: list[int]) -> Tensor:
     """The sharp image with few gradients that are not zero, by half-quadratic splitting."""
-    grid, bend, passed = observed.shape[2:], curvature(observed), power(blur)
-    data, sparse = transform(observed, 2) * blur.conj(), start
+    sparse = start
     for weight in (2 * EDGE_COST * coupling for coupling in couplings):
-        steps = _gradients(sparse)
-        down, across = (steps * (steps.square().sum(1, True) > EDGE_COST / weight)).split(1, dim=1)
-        pull = transform(down.roll(1, 2) - down + across.roll(1, 3) - across, 2)
-        sparse = invert((data + weight * pull) / (passed + weight * bend), grid)
+        steps = gradients(sparse)
+        sparse = deblurred(weight, steps * (steps.square().sum(1, True) > EDGE_COST / weight))
     return sparse
 
 
 def _plain_fit(observed: Tensor, psf: Tensor, inside: Tensor, trust: Tensor) -> Tensor:
     blur = spectrum(psf, observed.shape[2:])
-    sparse = _few_edges(observed, blur, observed, [2**step for step in range(13)])
-    auto, cross, evidence = _correlations(_gradients(sparse) * inside, observed, blur, trust)
+    sparse = _few_edges(_deblurring(observed, blur), observed, [2**step for step in range(13)])
+    auto, cross, evidence = _correlations(gradients(sparse) * inside, observed, blur, trust)
     fitted, _ = _nonnegative_fit(auto, cross, functional.pad(1 / evidence[None], (0, 1)), psf)
     fitted = fitted * (fitted > SPECK * fitted.max()) + 1e-9 * psf
     return fitted / fitted.sum()
@@ -152,7 +168,7 @@ def _correlations(
     """Of the edges with themselves and with the observed ones, over their energy; and that."""
     grid, edges = observed.shape[2:], transform(edges, 2)
     # Beyond the frame and where trust is low, the present PSF stands in for the observation.
-    target = torch.lerp(invert(edges * blur, grid), _gradients(observed), trust)
+    target = torch.lerp(invert(edges * blur, grid), gradients(observed), trust)
     products = torch.stack([edges, transform(target, 2)]) * edges.conj()
     auto, cross = invert(products.sum((1, 2)), grid)
     evidence = auto[0, 0] + 1e-3
