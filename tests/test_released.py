@@ -1,5 +1,6 @@
 """What released versions stored still opens, and gives what it gave then."""
 
+import hashlib
 import importlib
 from pathlib import Path
 
@@ -77,6 +78,27 @@ def test_the_default_deblur_takes_the_state_of_version_1s_default():
     deblur.load_state_dict(state)
     torch.testing.assert_close(dict(deblur.state_dict()), dict(state))
     assert_alike_inside(deblur(RECORDED["image"]), RECORDED["unrolled"])
+
+
+@pytest.mark.parametrize(("model", "white"), [("photo", 1), ("photons", 200)])
+def test_pickles_of_the_later_models(model, white):
+    recorded = safetensors.torch.load_file(VERSION_1 / "later_results.safetensors")[model]
+    deblur = torch.load(VERSION_1 / f"deblur_{model}_pickle.pt", weights_only=False)
+    restored = deblur(white * RECORDED["image"].relu())[..., ::4, ::4]
+    torch.testing.assert_close(restored, recorded, atol=1e-3 * white, rtol=0)
+
+
+def test_a_name_keeps_its_weights():
+    files = (Path(__file__).parents[1] / "weights").glob("*.safetensors")
+    assert {x.stem: hashlib.sha256(x.read_bytes()).hexdigest()[:12] for x in files} == {
+        "admm": "aef858aab7d7",
+        "paper": "e787e00ca652",
+        "photo": "a81750681548",
+        "photons": "8f2d22365ef5",
+        "psf-refiner": "e2eb2c1c6362",
+        "unrolled-plain": "b1a8bfed3863",
+        "unrolled": "a0a76c5fa979",
+    }
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,14 @@ import pytest
 import skimage.data
 import torch
 from PIL import Image
+from torch.nn import functional
 
 from tests.deblur.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
+from torchcsc.deblur.blind.grey import working_grey
 from torchcsc.deblur.blind.polish import polished
+from torchcsc.deblur.blind.refiner import View
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255
 HOOK = torch.zeros(13, 13)
@@ -60,8 +63,15 @@ def test_the_spectrum_corrects_the_weights_along_a_shake(mode):
     with mode():
         rough = HOOK * (1 + 0.4 * torch.arange(169.0).view(13, 13).sin())
         rough = rough / rough.sum()
-        better = polished(shot[None, None], rough)
+        better = polished(View(*working_grey(shot[None, None], None), 1), rough)
     assert (better - HOOK).norm() < 0.7 * (rough - HOOK).norm()
+
+
+def test_where_the_detail_gathers_tells_a_shake_from_its_mirror_image():
+    psf = functional.pad(torch.tensor([[0.6, 0, 0, 0, 0.4]]), (1, 1, 1, 1))
+    shot = torch.from_numpy(stored(blurred(SCENE, psf)[1], 0.002).mean(2) / 255).float()
+    better = polished(View(*working_grey(shot[None, None], None), 1), (psf + psf.flip(1)) / 2)
+    assert better[:, :3].sum() == pytest.approx(0.6, abs=0.04)
 
 
 def test_a_sharp_image_is_left_sharp():

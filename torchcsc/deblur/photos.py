@@ -74,7 +74,7 @@ class PhotoRestorer(Restorer):
 
     def footprint(self, planes: Planes) -> Footprint:
         blur = 1 if planes.psf is None else max(planes.psf.shape[2:])
-        margin = 16 + ringing(planes.psf) // 2  # Twice that gains under 0.06 dB.
+        margin = 16 + ringing(planes.psf) // 2
         return Footprint(self.model.working_maps(), (blur + 24,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
