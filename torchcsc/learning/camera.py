@@ -45,13 +45,13 @@ class Camera(NamedTuple):
         def one_of(**shares: float) -> str:
             return str(random.choice(list(shares), p=list(shares.values())))
 
-        stated = chance(0.3 if blurred else 0.6)
+        stated = chance(0.25 if blurred else 0.75)
         noise = float(np.exp(random.triangular(*np.log([0.001, 0.008, 0.07]))))
         if not blurred and chance(0.85 if stated else 0.4):
             noise = random.triangular(0.01, 0.1, 0.22 if chance(0.4) else 0.13)
         elif stated:
             noise *= 1.6
-        lighting = str(random.choice(list(LIGHTING_SHARES), p=list(LIGHTING_SHARES.values())))
+        lighting = one_of(**LIGHTING_SHARES)
         lighting = "plain" if stated and chance(0.7) else lighting
         shines = lighting in ("lamps", "overexposed")
         curved = blurred and chance(0.9 if shines else 0.06 if stated else 0.28)

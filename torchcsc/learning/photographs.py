@@ -23,7 +23,7 @@ from torchcsc.unrolled.photo.appraisal import CLIPPING, NEVER, Appraisal, true_l
 from torchcsc.unrolled.photo.network import PhotoCSC
 from torchcsc.unrolled.photo.observation import CELL, observe
 
-PSF_SHARES = {1: 17, 5: 4, 7: 7, 11: 18, 15: 9, 19: 11, 23: 8, 27: 7, 41: 7, 57: 8, 79: 3, 101: 1}
+PSF_SHARES = {1: 24, 5: 3, 7: 6, 11: 17, 15: 8, 19: 10, 23: 7, 27: 7, 41: 5, 57: 9, 79: 3, 101: 1}
 PERIODIC_SHARE = 0.65  # Such pairs need no padding, so all the work goes into pixels that count.
 SEAM = 3  # pixels along the edge of a periodic pair that do not
 ERROR_FLOOR = 1e-4

@@ -26,7 +26,7 @@ from torchcsc.learning.photographs import Photographs, photograph, varied_psf
 from torchcsc.learning.revival import revive
 from torchcsc.learning.scenes import random_scene
 
-PSF_SHARES = {1: 11, 5: 4, 7: 8, 11: 20, 15: 12, 19: 14, 23: 12, 27: 9, 35: 5, 47: 5}
+PSF_SHARES = {1: 9, 5: 3, 7: 5, 11: 12, 15: 9, 19: 12, 23: 13, 27: 14, 35: 10, 47: 9, 71: 4}
 SEARCHES = 48  # that are under way at once, so that successive steps see different images
 ERROR_FLOOR = 2e-5
 
@@ -36,7 +36,7 @@ def blurred_photograph(
 ) -> Photographs:
     """With a random PSF, which the result holds, and noise that leaves something to find."""
     width = int(random.choice(list(PSF_SHARES), p=np.array(list(PSF_SHARES.values())) / 100))
-    trembles = width >= 11 and random.random() < 0.35
+    trembles = width >= 11 and random.random() < 0.45
     psf = (simulated_tremor if trembles else varied_psf)(width, random)
     if width > 11 and random.random() < 0.4:
         lens = gaussian_psf(random.uniform(0.4, 1.1), 5)
@@ -55,12 +55,12 @@ def train_refiner(
     output: PathLike,
     start: PathLike | None = None,
     *,
-    steps: int = 10000,
-    learning_rate: float = 0.003,
+    steps: int = 20000,
+    learning_rate: float = 0.002,
     seed: int = 0,
     progress: bool = True,
 ) -> Refiner:
-    """Each step advances two searches by one round, and brings its results nearer the truth.
+    """Each step advances a search by one round, and brings its result nearer the truth.
 
     Args:
         images: A folder of photographs. Those that ``train_model`` holds out are left out.
@@ -83,8 +83,7 @@ def train_refiner(
         revive(refiner, lambda: [next(each) for each in searches])
     for step in trange(steps, disable=None if progress else True):
         refiner.zero_grad()
-        for index in random.choice(SEARCHES, 2, replace=False):
-            next(searches[index]).backward()
+        next(searches[int(random.integers(SEARCHES))]).backward()
         optimiser.step(step)
         if (step + 1) % 250 == 0 or step + 1 == steps:
             save_refiner(refiner, output)

@@ -40,6 +40,8 @@ def random_scene(
         mixing = torch.lerp(torch.full((3, 3), 1 / 3), mixing, random.uniform(0.6, 2))
         mixing = mixing[random.permutation(3)] if random.random() < 0.5 else mixing
     crop, whole = (torch.einsum("dc,chw->dhw", mixing, x).clamp(0, 1) for x in (crop, whole))
+    if random.random() < 0.3:
+        crop, whole = _regraded(crop, whole, random)
     if lighting == "dark field":
         sky, glow = whole.quantile(random.uniform(0.3, 0.8)), random.uniform(0, 0.02)
         return Scene(*((x - sky).relu() + glow for x in (crop, whole)))
@@ -63,6 +65,13 @@ def random_scene(
 
 def log_uniform(low: float, high: float, random: np.random.Generator) -> float:
     return low * math.exp(random.random() * math.log(high / low))
+
+
+def _regraded(crop: Tensor, whole: Tensor, random: np.random.Generator) -> Scene:
+    """With more contrast, or as a negative, so that neither side of an edge is the steeper."""
+    middle, slope = whole.quantile(random.uniform(0.2, 0.8)), log_uniform(3, 16, random)
+    slope *= -1 if random.random() < 0.25 else 1
+    return Scene(*(((x - middle) * slope).sigmoid() for x in (crop, whole)))
 
 
 def _drawn_over(crop: Tensor, random: np.random.Generator) -> Tensor:

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any, Protocol, cast
 
 import torch
-from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
 from tqdm import tqdm
 
 from torchcsc import checks
@@ -143,8 +142,11 @@ def train_model(
         bar = tqdm(range(done, recipe.steps), initial=done, total=recipe.steps, disable=silent)
         for step in bar:
             samples = range(process.rank, recipe.batch_size, process.world)
-            batch = pairs.training_batch(training, recipe.crop, (recipe.seed, step), samples, psf)
-            losses += trainer.step(batch, step)
+            parts: list[tuple[tuple, range]] = [((recipe.seed, step), samples)]
+            if trainer.one_by_one:
+                parts = [((recipe.seed, step, number), range(1)) for number in samples]
+            batches = [pairs.training_batch(training, recipe.crop, *part, psf) for part in parts]
+            losses += trainer.step(batches, step)
             due = (step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps
             if due and process.rank == 0:
                 row = {"step": step + 1, "loss": sum(losses) / len(losses) if losses else None}
@@ -167,17 +169,6 @@ def _one_psf(given: Any, crop: int) -> Tensor:
             f"{tuple(psf[:, 0].squeeze(0).shape)}"
         )
     return psf[0, 0] / psf.sum()
-
-
-class _Errors(nn.Module):
-    """The mean squared error of each sample, as a module for DistributedDataParallel to wrap."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, batch: Batch) -> Tensor:
-        return batch.errors(self.model)
 
 
 class _Trainer:
@@ -203,16 +194,20 @@ class _Trainer:
         if earlier:
             self.model.load_state_dict(earlier["model"])
             self.optimiser.soap.load_state_dict(earlier["optimiser"])
-        self.errors: nn.Module = _Errors(self.model)
-        if process.world > 1:
-            self.errors = DistributedDataParallel(self.errors)
+        # A lamp or a wrong PSF gives ten times the usual gradient, and would drown the rest.
+        self.one_by_one = isinstance(model, PhotoCSC)
+        for weights in self.model.state_dict().values() if self.world > 1 else ():
+            torch.distributed.broadcast(weights, 0)
 
-    def step(self, batch: Batch, number: int) -> list[float]:
+    def step(self, batches: list[Batch], number: int) -> list[float]:
         """One update. Returns its loss, or nothing if it was not finite and so skipped."""
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
-            loss = (self.errors(batch) + self.floor).log().mean()
-        self.model.zero_grad()
-        loss.backward()
+        learned = list(self.optimiser.views)
+        mean = torch.stack([self._gradient_and_loss(batch, learned) for batch in batches]).mean(0)
+        if self.world > 1:
+            torch.distributed.all_reduce(mean.div_(self.world))
+        *gradients, loss = mean.split([*(p.numel() for p in learned), 1])
+        for parameter, gradient in zip(learned, gradients, strict=True):
+            parameter.grad = gradient.view_as(parameter)
         for filters in self.dictionaries:
             filters.grad = allowed_gradient(
                 filters.detach(), cast(Tensor, filters.grad), self.model
@@ -230,9 +225,17 @@ class _Trainer:
         self.skips = 0
         for filters, old in zip(self.dictionaries, before, strict=True):
             filters.detach().copy_(updated(old, filters.detach() - old, self.model))
-        if self.world > 1:
-            torch.distributed.all_reduce(loss.detach_())
-        return [loss.item() / self.world]
+        return [loss.item()]
+
+    def _gradient_and_loss(self, batch: Batch, learned: list[Tensor]) -> Tensor:
+        """As one vector, for the processes to average at once."""
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
+            loss = (batch.errors(self.model) + self.floor).log().mean()
+        gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
+        gradient = torch.cat([x.flatten() for x in gradients])
+        if self.one_by_one:
+            gradient = gradient / gradient.norm().clamp_min(1)
+        return torch.cat([gradient, loss.detach().view(1).to(gradient)])
 
     @torch.no_grad()
     def validate(self, batches: list[Batch], cases: list[str]) -> dict[str, float]:
