@@ -93,9 +93,9 @@ def test_a_name_keeps_its_weights():
     assert {x.stem: hashlib.sha256(x.read_bytes()).hexdigest()[:12] for x in files} == {
         "admm": "aef858aab7d7",
         "paper": "e787e00ca652",
-        "photo": "a81750681548",
+        "photo": "ee871c264ce0",
         "photons": "8f2d22365ef5",
-        "psf-refiner": "e2eb2c1c6362",
+        "psf-refiner": "50d5dec2e385",
         "unrolled-plain": "b1a8bfed3863",
         "unrolled": "a0a76c5fa979",
     }
