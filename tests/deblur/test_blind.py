@@ -14,8 +14,9 @@ from tests.deblur.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
 from torchcsc.deblur.blind.grey import working_grey
-from torchcsc.deblur.blind.polish import polished
+from torchcsc.deblur.blind.polish import polished, unlikelihood
 from torchcsc.deblur.blind.refiner import View
+from torchcsc.deblur.blind.shapes import radius
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255
 HOOK = torch.zeros(13, 13)
@@ -50,11 +51,11 @@ def test_the_estimate_is_centred_and_the_same_for_every_kind_of_image():
     )
 
 
-@pytest.mark.parametrize("radius", [2.5, 5.5])
-def test_defocus_is_told_from_a_gaussian(deblur, radius):
-    printed = deblur(blurred(skimage.data.chelsea()[:256, 100:356] / 255, disk_psf(radius))[1], "")
+@pytest.mark.parametrize("size", [2.5, 5.5])
+def test_defocus_is_told_from_a_gaussian(deblur, size):
+    printed = deblur(blurred(skimage.data.chelsea()[:256, 100:356] / 255, disk_psf(size))[1], "")
     found = float(re.search(r"found disk:([\d.]+)", printed.out)[1])
-    assert found == pytest.approx(radius, rel=0.04)
+    assert found == pytest.approx(size, rel=0.04)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -116,3 +117,21 @@ def test_a_moving_subject_is_said_and_can_be_pointed_at(deblur):
     printed = deblur(shot, "--psf motion --psf-region 0,100,250,300")
     assert printed.err == ""
     assert float(re.search(r"found motion:([\d.]+)", printed.out)[1]) == pytest.approx(17, abs=2)
+
+
+def test_a_sharp_pattern_is_not_taken_for_a_blur():
+    assert estimate_psf(stored(skimage.data.brick()[128:384, 128:384] / 255, 0.005)).shape == (1, 1)
+
+
+def test_the_true_shake_is_likelier_than_a_part_of_it_or_than_none():
+    shot = torch.from_numpy(stored(blurred(SCENE, HOOK)[1], 0.004).mean(2) / 255).float()
+    view, part = View(*working_grey(shot[None, None], None), 1), HOOK.clone()
+    part[5:], none = 0, functional.pad(torch.ones(1, 1), (6,) * 4)
+    true, *others = (unlikelihood(view, psf / psf.sum()) for psf in (HOOK, part, none))
+    assert true < min(others) - 0.05
+
+
+def test_a_long_streak_is_found_whole():
+    psf = motion_psf(45, 70)
+    shot = stored(blurred(skimage.data.astronaut()[:360, :360] / 255, psf)[1], 0.004)
+    assert 0.9 < radius(estimate_psf(shot)) / radius(psf) < 1.1

@@ -12,7 +12,7 @@ from tqdm import trange
 
 from torchcsc import checks
 from torchcsc.deblur.blind.grey import working_grey
-from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, search
+from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, Plan, levels, schedule, search
 from torchcsc.deblur.blind.refiner import Refiner, load_refiner, save_refiner
 from torchcsc.deblur.blind.shapes import mismatch, radius
 from torchcsc.deblur.psf import gaussian_psf
@@ -97,7 +97,8 @@ def _losses(
     while True:
         pair = blurred_photograph(paths, int(random.integers(128, 240)), random)
         counts = int(random.integers(1, 4)), int(random.integers(2, 7))
-        rounds = search(*working_grey(pair.observed, None), WIDEST_BLUR, *counts)
+        plan = Plan(schedule(levels(pair.observed.shape[2:], WIDEST_BLUR), *counts))
+        rounds = search(*working_grey(pair.observed, None), plan)
         view, psf = next(rounds)
         with suppress(StopIteration):
             while (refined := refiner(view, psf)).isfinite().all():

@@ -1,6 +1,5 @@
 """From an image to its PSF, or to the reason why there is none to be found."""
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -8,20 +7,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.deblur.blind.agreement import unevenly_blurred
+from torchcsc.deblur.blind.contest import searched
 from torchcsc.deblur.blind.evidence import surprises
 from torchcsc.deblur.blind.families import Shape, evident_disk, nearest
 from torchcsc.deblur.blind.grey import working_grey
-from torchcsc.deblur.blind.polish import polished
-from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, levels, search, view_of
-from torchcsc.deblur.blind.refiner import Refiner, load_refiner
+from torchcsc.deblur.blind.polish import polished, unlikelihood
+from torchcsc.deblur.blind.pyramid import WIDEST_BLUR, view_of
+from torchcsc.deblur.blind.refiner import View
 from torchcsc.deblur.blind.shapes import mismatch, radius, reach, resampled
 from torchcsc.deblur.tiles import Progress
 from torchcsc.runtime import without_autocast
 
-ROUNDS, LAST_ROUNDS = 3, 5
 SMALLEST_IMAGE = 40
-NARROW = 19  # pixels across the widest blur of a second search
-SHARP = 0.95  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
+SHARP = 0.75  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
 # An estimate of a named shape is about half this far from it.
 TOLERANCES = {"gaussian": 1.2e-4, "disk": 4e-4, "motion": 4e-4}
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
@@ -62,14 +60,10 @@ def find_blur(
         grey, unusable = working_grey(image, mask)
         if _featureless(grey):
             return Found(none, None, FLAT)
-        psf = _searched(grey, unusable, wanted.size or WIDEST_BLUR, progress)
+        psf = searched(grey, unusable, wanted.size or WIDEST_BLUR, progress)
         view = view_of(grey, unusable, 1, max(psf.shape))
-        if radius(psf) > NARROW / 5 and (wanted.size or WIDEST_BLUR) > NARROW:
-            # At coarse levels, stripes and other patterns can pass for a wide blur.
-            both = [psf, _searched(grey, unusable, NARROW, None)]
-            psf = both[int(surprises(view.images, both, float(radius(psf))).argmin())]
         doubt = UNEVEN if wanted.region is None and unevenly_blurred(grey) else None
-        if wanted.family is None and radius(psf) < SHARP:
+        if wanted.family is None and (radius(psf) < SHARP or not _evident(view, psf)):
             return Found(none, None, doubt)
         shape = _named(psf, wanted.family, view.images)
         if shape is None:
@@ -84,15 +78,11 @@ def find_blur(
     )
 
 
-def _searched(grey: Tensor, unusable: Tensor, widest: int, progress: Progress | None) -> Tensor:
-    refiner, rounds = _refiner(grey.device), search(grey, unusable, widest, ROUNDS, LAST_ROUNDS)
-    total = (len(levels(tuple(grey.shape[2:]), widest)) - 1) * ROUNDS + LAST_ROUNDS
-    psf = refiner(*next(rounds))
-    for done in range(2, total + 1):
-        psf = refiner(*rounds.send(psf))
-        if progress is not None:
-            progress(done / total)
-    return psf
+def _evident(view: View, psf: Tensor) -> bool:
+    """Whether the PSF explains the spectrum, in outline or in detail, better than no blur does."""
+    none = resampled(psf.new_ones(1, 1), 1, list(psf.shape))
+    blurred, sharp = surprises(view.images, [psf, none], max(float(radius(psf)), 1))
+    return bool(sharp > 1.2 * blurred) or unlikelihood(view, none) > unlikelihood(view, psf) + 0.005
 
 
 def _named(psf: Tensor, family: str | None, parts: Tensor) -> Shape | None:
@@ -125,9 +115,3 @@ def _area(region: tuple[int, int, int, int], height: int, width: int) -> tuple:
             f"{width}×{height} image"
         )
     return ..., slice(top, top + down), slice(left, left + across)
-
-
-@functools.cache
-def _refiner(device: torch.device) -> Refiner:
-    with torch.inference_mode(False):
-        return load_refiner().to(device, torch.float32).requires_grad_(False)

@@ -22,9 +22,19 @@ CELL = 4  # pixels across which the scene's variance is taken to be constant
 QUIET = 0.01  # the least variance of a cell, over the mean
 
 
+def polished(view: View, psf: Tensor, steps: int = 40) -> Tensor:
+    """The likeliest PSF near this one."""
+    return _fitted(view, psf, steps)[0]
+
+
+def unlikelihood(view: View, psf: Tensor) -> float:
+    """The cost of the image under this PSF, to compare with that under others of its size."""
+    return _fitted(view, psf, 0)[1]
+
+
 @torch.inference_mode(False)
-def polished(view: View, psf: Tensor) -> Tensor:
-    """The likeliest PSF near this one, for a Gaussian scene whose spectrum is smooth along rays."""
+def _fitted(view: View, psf: Tensor, most_steps: int) -> tuple[Tensor, float]:
+    """The PSF and its cost, for a Gaussian scene whose spectrum is smooth along rays."""
     psf = psf.clone()
     observed, window = continued(view, psf)
     frequency, angle = polar_frequencies(observed)
@@ -67,9 +77,10 @@ def polished(view: View, psf: Tensor) -> Tensor:
         return total + (shares * (expected.log() + misfit)).sum()
 
     _minimise(lambda: cost(False), [laws, rays], 12)
-    _minimise(lambda: cost(False), [laws, rays, change], 20)
-    _minimise(lambda: cost(True), [laws, rays, change], 40)
-    return changed().detach()
+    if most_steps:
+        _minimise(lambda: cost(False), [laws, rays, change], most_steps // 2)
+        _minimise(lambda: cost(True), [laws, rays, change], most_steps)
+    return changed().detach(), float(cost(False).detach())
 
 
 def _minimise(cost: Callable[[], Tensor], unknowns: list[Tensor], steps: int) -> None:

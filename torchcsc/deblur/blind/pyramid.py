@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,30 +19,41 @@ PART = 256  # the least width of the parts into which a large image is divided
 MOST_PARTS = 4
 
 
+class Plan(NamedTuple):
+    shrinks: list[float]  # a ``schedule``
+    widest: int = WIDEST_BLUR
+    start: Tensor | None = None  # or no blur
+    start_shrink: float = 1.0
+
+
 def levels(shape: tuple[int, ...], widest: int) -> list[float]:
     """By how much the image is shrunk at each level, coarsest first."""
     most = min(min(shape) / SMALLEST_VIEW, widest / (FIRST_CANVAS - 2))
     return [STEP**n for n in range(int(math.log(max(most, 1), STEP) + 1e-6), -1, -1)]
 
 
+def schedule(shrinks: list[float], rounds: int, last_rounds: int) -> list[float]:
+    """By how much the image is shrunk in each round."""
+    return [shrink for shrink in shrinks[:-1] for _ in range(rounds)] + shrinks[-1:] * last_rounds
+
+
 def search(
-    grey: Tensor, unusable: Tensor, widest: int, rounds: int, last_rounds: int
-) -> Generator[tuple[View, Tensor], Tensor, Tensor]:
-    """Yield each round's view and PSF, and be sent the refined PSF; return the last one.
+    grey: Tensor, unusable: Tensor, plan: Plan
+) -> Generator[tuple[View, Tensor], Tensor, None]:
+    """Yield each round's view and PSF, and be sent the refined PSF.
 
     The caller refines, so that training can step through many searches side by side.
     """
-    psf, before = grey.new_ones(1, 1), None
-    for shrink in levels(tuple(grey.shape[2:]), widest):
-        limit = min(widest / shrink + 2 * (shrink > 1), min(grey.shape[2:]) / shrink / 2.5)
-        if before is None:
-            psf = resampled(psf, 1, [_odd(min(FIRST_CANVAS, limit))] * 2)
+    psf, before, view = plan.start, plan.start_shrink, None
+    for shrink in plan.shrinks:
+        limit = min(plan.widest / shrink + 2 * (shrink > 1), min(grey.shape[2:]) / shrink / 2.5)
+        if psf is None:
+            psf = resampled(grey.new_ones(1, 1), 1, [_odd(min(FIRST_CANVAS, limit))] * 2)
         else:
-            psf = _on_canvas(psf, before / shrink, limit)
-        view, before = view_of(grey, unusable, shrink, max(psf.shape)), shrink
-        for number in range(last_rounds if shrink == 1 else rounds):
-            psf = yield view, _on_canvas(psf, 1, limit) if number else psf
-    return psf
+            psf = _on_canvas(psf.to(grey), before / shrink, limit)
+        if view is None or shrink != before:
+            view, before = view_of(grey, unusable, shrink, max(psf.shape)), shrink
+        psf = yield view, psf
 
 
 def view_of(grey: Tensor, unusable: Tensor, shrink: float, canvas: int) -> View:
