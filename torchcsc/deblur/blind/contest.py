@@ -55,6 +55,8 @@ def searched(grey: Tensor, unusable: Tensor, widest: int, progress: Progress | N
         start = best if lead > 0 and not finals else psfs[0]
         finals.append(Plan(finer, NARROW, start, JUDGED))
     psfs = [run(plan) for plan in finals]
+    if len(psfs) == 1:
+        return psfs[0]
     parts = view_of(grey, unusable, 1, max(psfs[0].shape)).images
     return psfs[int(surprises(parts, psfs, max(float(radius(psfs[0])), 1)).argmin())]
 
