@@ -48,6 +48,13 @@ def test_a_clean_image_has_no_stripes_along_its_frame():
     assert gain(stored(shot, 0), STREAK, sharp, rim) > 7
 
 
+def test_a_bright_margin_just_outside_leaves_no_ripples():
+    scene, psf = 0.5 * SCENE, motion_psf(25, 40)
+    scene[:, :9] = scene[-8:] = 1
+    sharp, shot = blurred(scene, psf)
+    assert gain(stored(shot, 0.003), psf, sharp) > 9
+
+
 def test_a_wide_disk():
     sharp, shot = blurred(skimage.data.astronaut()[:380, :380] / 255, disk_psf(30))
     assert gain(stored(shot, 0.002), disk_psf(30), sharp) > 4

@@ -15,7 +15,7 @@ from torchcsc.deblur.units import CONTRAST
 from torchcsc.files import read_image
 from torchcsc.learning.camera import Camera
 from torchcsc.learning.degradations import random_holes, random_psf, simulated_shake
-from torchcsc.learning.scenes import Scene, random_scene
+from torchcsc.learning.scenes import Scene, mounted, random_scene
 from torchcsc.operators.fourier import convolve, spectrum
 from torchcsc.operators.scales import centred
 from torchcsc.operators.tone import SRGB_BLACK, SRGB_GAMMA, Tone
@@ -25,7 +25,8 @@ from torchcsc.unrolled.photo.observation import CELL, observe
 
 PSF_SHARES = {1: 24, 5: 3, 7: 6, 11: 17, 15: 8, 19: 10, 23: 7, 27: 7, 41: 5, 57: 9, 79: 3, 101: 1}
 PERIODIC_SHARE = 0.65  # Such pairs need no padding, so all the work goes into pixels that count.
-SEAM = 3  # pixels along the edge of a periodic pair that do not
+MOUNTED_SHARE = 0.4  # of the others
+SEAM = 3  # pixels along the edge of a periodic pair that do not count
 ERROR_FLOOR = 1e-4
 CASES = {
     "gaussian": Camera(0.01, stated=True),
@@ -79,7 +80,7 @@ def training_batch(
     width = int(random.choice(list(PSF_SHARES), p=np.array(list(PSF_SHARES.values())) / 100))
     width = width if psf is None else max(psf.shape)
     grey = random.random() < 0.3
-    periodic |= random.random() < (0.85 if width == 1 else PERIODIC_SHARE if width < 30 else 0.4)
+    periodic |= random.random() < (0.85 if width == 1 else PERIODIC_SHARE if width < 17 else 0.35)
     # In a crop hardly wider than the PSF, every pixel would be at the border.
     size = max(crop, width, min(2 * width, 2 * crop)) // CELL * CELL
     if not periodic:
@@ -90,6 +91,8 @@ def training_batch(
         camera = Camera.drawn(width > 1, random)
         photo = read_image(paths[int(random.integers(len(paths)))])
         scene = random_scene(photo, size, grey, camera.lighting, random)
+        if not periodic and random.random() < MOUNTED_SHARE:
+            scene = mounted(scene, 0.7 * width, random)
         blur = varied_psf(width, random) if psf is None else psf
         pairs.append(photograph(scene, blur, camera, periodic, random))
     fields = list(zip(*pairs, strict=True))

@@ -63,6 +63,25 @@ def random_scene(
     return Scene(tone.code(crop), tone.code(whole))
 
 
+def mounted(scene: Scene, deepest: float, random: np.random.Generator) -> Scene:
+    """With a flat band along some sides, like the margin of a print or a window just out of view.
+
+    Blur carries its light into the frame, where it must not be taken for ripples in the scene.
+    """
+    crop, size = scene.crop, scene.crop.shape[1]
+    shade = random.choice([random.uniform(0.6, 1), random.uniform(0, 0.2)], p=[0.7, 0.3])
+    tint = random.normal(shade, random.choice([0.01, 0.15]), (len(crop), 1, 1)).clip(0, 1)
+    places = torch.arange(size, dtype=crop.dtype)
+    for _ in range(4):
+        slant = random.normal(0, random.choice([0.01, 0.1])) * (places - size / 2)
+        depth = random.uniform(0, deepest) + slant - places[:, None]
+        if random.random() < 0.5:
+            covered = (depth / random.uniform(1, 3)).clamp(0, 1)
+            crop = torch.lerp(crop, torch.from_numpy(tint).to(crop), covered)
+        crop = crop.rot90(1, (1, 2))
+    return scene._replace(crop=crop)
+
+
 def log_uniform(low: float, high: float, random: np.random.Generator) -> float:
     return low * math.exp(random.random() * math.log(high / low))
 

@@ -65,9 +65,7 @@ def _preconditioners(hidden: Tensor, window: Window, variance: Tensor) -> list[O
     """Solvers for parts of the hidden samples, whose sum is near the solver for them all."""
     parts, widths = [], [g - n for g, n in zip(window.grid, window.size, strict=True)]
     if len(widths) == 2 and max(widths) <= WIDEST_BAND and len(hidden):
-        kernel = invert(as_complex(1 / variance, torch.zeros_like(variance)), window.grid)
-        parts = [_band(kernel, window, axis) for axis in (0, 1) if widths[axis]]
-        hidden = window.pad(window.crop(hidden))
+        parts, hidden = band_solvers(window, variance), window.pad(window.crop(hidden))
     if may_hold(hidden):
         # The whole variance suits a vast hole and a constant suits scattered ones; this suits both.
         between = variance**0.3
@@ -75,6 +73,12 @@ def _preconditioners(hidden: Tensor, window: Window, variance: Tensor) -> list[O
         scaled = between / per_sample(means, variance)  # exact for a lone sample
         parts.append(lambda x, total: total.addcmul(hidden, convolve(hidden * x, scaled)))
     return parts
+
+
+def band_solvers(window: Window, variance: Tensor) -> list[Operator]:
+    """For the rows and for the columns beyond the window, in an image with that power spectrum."""
+    kernel = invert(as_complex(1 / variance, torch.zeros_like(variance)), window.grid)
+    return [_band(kernel, window, axis) for axis in (0, 1) if window.grid[axis] > window.size[axis]]
 
 
 def _band(kernel: Tensor, window: Window, axis: int) -> Operator:

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchcsc.operators.boundary import Window, grown
 from torchcsc.operators.fourier import fast_size, spectrum
-from torchcsc.solvers.prediction import predict_hidden
 from torchcsc.unrolled.photo.appraisal import Appraisal
 from torchcsc.unrolled.photo.defects import clipped, screened
+from torchcsc.unrolled.photo.surroundings import predicted
 
 CELL = 8  # pixels under one position of the coarsest features
 
@@ -51,7 +51,7 @@ def observe(
     suspect = grown(grown(high)) & (appraisal.gamma.view(-1, 1, 1, 1) > 1) & (blur is not None)
     return Observation(
         light=light,
-        guess=predict_hidden(light, (weight == 0) | suspect, window, blur, noise),
+        guess=predicted(light, (weight == 0) | suspect, window, psf, noise),
         weight=weight,
         clipped=high,
         suspect=suspect,
