@@ -5,6 +5,7 @@ stripes for a blur.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchcsc.deblur.blind.evidence import surprises
 from torchcsc.deblur.blind.polish import polished, unlikelihood
 from torchcsc.deblur.blind.pyramid import STEP, Plan, levels, schedule, search, view_of
-from torchcsc.deblur.blind.refiner import Refiner, load_refiner
+from torchcsc.deblur.blind.refiner import Refiner, View, load_refiner
 from torchcsc.deblur.blind.shapes import radius, resampled
 from torchcsc.deblur.psf import disk_psf, motion_psf
 from torchcsc.deblur.tiles import Progress
@@ -30,31 +31,14 @@ def searched(grey: Tensor, unusable: Tensor, widest: int, progress: Progress | N
     """The PSF at full size."""
     shrinks, roomy = levels(grey.shape[2:], widest), grey.numel() >= ROOMY
     heats = _heats(shrinks[:-2], widest, roomy) if len(shrinks) > 4 else []
-    rounds = schedule(shrinks[-4:], ROUNDS, LAST_ROUNDS)
-    total, done = sum(len(plan.shrinks) for plan in heats) + len(rounds), 0
-
-    def tick() -> None:
-        nonlocal done
-        done += 1
-        if progress is not None:
-            progress(min(done / total, 1))
-
+    final = Plan(schedule(shrinks[-4:], ROUNDS, LAST_ROUNDS), widest)
+    tick = _ticking(progress, sum(len(plan.shrinks) for plan in (*heats, final)))
     run = functools.partial(_run, grey, unusable, tick=tick)
     if not heats:
-        return run(Plan(rounds, widest))
+        return run(final)
     psfs = [run(plan) for plan in heats]
-    size = [max(psf.shape[axis] for psf in psfs) for axis in (0, 1)]
-    view = view_of(grey, unusable, JUDGED, max(size))
-    narrow_cost, *costs = (unlikelihood(view, resampled(psf, 1, size)) for psf in psfs)
-    lead, best = narrow_cost - min(costs), psfs[1 + costs.index(min(costs))]
-    finals, finer = [], [shrink for shrink in rounds if shrink < JUDGED]
-    if lead > -CLEARLY and radius(best) > SLIGHT:
-        start = polished(view, best, 16) if roomy else best
-        finals.append(Plan(rounds if roomy else finer, widest, start, JUDGED))
-    if lead < CLEARLY or not finals:
-        start = best if lead > 0 and not finals else psfs[0]
-        finals.append(Plan(finer, NARROW, start, JUDGED))
-    psfs = [run(plan) for plan in finals]
+    view = view_of(grey, unusable, JUDGED, max(max(psf.shape) for psf in psfs))
+    psfs = [run(plan) for plan in _finals(view, psfs, final, roomy)]
     if len(psfs) == 1:
         return psfs[0]
     parts = view_of(grey, unusable, 1, max(psfs[0].shape)).images
@@ -69,6 +53,26 @@ def _heats(shrinks: list[float], widest: int, roomy: bool) -> list[Plan]:
         brief = schedule(shrinks[-3:], 2, 2)
         plans += [Plan(brief, widest, motion_psf(11, angle), shrinks[-3]) for angle in (0, 90)]
     return plans
+
+
+def _finals(view: View, psfs: list[Tensor], final: Plan, roomy: bool) -> list[Plan]:
+    """For the likeliest of the heats' results, and in a close call for the narrow one too."""
+    size = [max(psf.shape[axis] for psf in psfs) for axis in (0, 1)]
+    narrow_cost, *costs = (unlikelihood(view, resampled(psf, 1, size)) for psf in psfs)
+    lead, best = narrow_cost - min(costs), psfs[1 + costs.index(min(costs))]
+    plans, finer = [], [shrink for shrink in final.shrinks if shrink < JUDGED]
+    if lead > -CLEARLY and radius(best) > SLIGHT:
+        start = polished(view, best, 16) if roomy else best
+        plans.append(Plan(final.shrinks if roomy else finer, final.widest, start, JUDGED))
+    if lead < CLEARLY or not plans:
+        plans.append(Plan(finer, NARROW, best if lead > 0 and not plans else psfs[0], JUDGED))
+    return plans
+
+
+def _ticking(progress: Progress | None, total: int) -> Callable[[], None]:
+    """What to call after each of about ``total`` rounds."""
+    done = itertools.count(1)
+    return lambda: None if progress is None else progress(min(next(done) / total, 1))
 
 
 def _run(grey: Tensor, unusable: Tensor, plan: Plan, tick: Callable[[], None]) -> Tensor:
