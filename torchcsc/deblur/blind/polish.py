@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.deblur.blind.evidence import polar_frequencies
-from torchcsc.deblur.blind.refiner import View, continued, gradients
+from torchcsc.deblur.blind.refiner import View, continued
 from torchcsc.operators.fourier import curvature, invert, power, spectrum, transform
+from torchcsc.operators.steps import gradients
 
 DIRECTIONS = 48
 LEAK = 0.003  # the share of power that clipping, curves and the frame leave in the zeros

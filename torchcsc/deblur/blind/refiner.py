@@ -19,6 +19,7 @@ from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import complete, locate
 from torchcsc.operators.boundary import Window, fast_window, grown
 from torchcsc.operators.fourier import curvature, fast_size, invert, power, spectrum, transform
+from torchcsc.operators.steps import gradients, gradients_adjoint
 from torchcsc.solvers.prediction import predict_hidden
 from torchcsc.unrolled.photo.coder import Residual, squashed
 
@@ -125,10 +126,6 @@ def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1)
 
 
-def gradients(images: Tensor) -> Tensor:
-    return torch.cat([images.roll(-1, axis) - images for axis in (2, 3)], dim=1)
-
-
 def _deblurring(observed: Tensor, blur: Tensor) -> Deblurring:
     """Least squares, with a weight on how far the gradients are from given ones, or from zero."""
     data, bend, passed = transform(observed, 2) * blur.conj(), curvature(observed), power(blur)
@@ -136,9 +133,7 @@ def _deblurring(observed: Tensor, blur: Tensor) -> Deblurring:
     def deblurred(weight: float, steps: Tensor | None) -> Tensor:
         wanted = data
         if steps is not None:
-            down, across = steps.split(1, dim=1)
-            pull = down.roll(1, 2) - down + across.roll(1, 3) - across
-            wanted = data.add(transform(pull, 2), alpha=weight)
+            wanted = data.add(transform(gradients_adjoint(steps), 2), alpha=weight)
         return invert(wanted * (1 / passed.add(bend, alpha=weight)), observed.shape[2:])
 
     return deblurred
