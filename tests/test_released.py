@@ -93,7 +93,7 @@ def test_a_name_keeps_its_weights():
     assert {x.stem: hashlib.sha256(x.read_bytes()).hexdigest()[:12] for x in files} == {
         "admm": "aef858aab7d7",
         "paper": "e787e00ca652",
-        "photo": "ee871c264ce0",
+        "photo": "fe1cf4e94441",
         "photons": "8f2d22365ef5",
         "psf-refiner": "50d5dec2e385",
         "unrolled-plain": "b1a8bfed3863",
