@@ -123,6 +123,10 @@ def test_a_sharp_pattern_is_not_taken_for_a_blur():
     assert estimate_psf(stored(skimage.data.brick()[128:384, 128:384] / 255, 0.005)).shape == (1, 1)
 
 
+def test_a_tall_shape_is_not_taken_for_a_streak():
+    assert estimate_psf(skimage.data.rocket()[80:336, 200:456]).shape == (1, 1)
+
+
 def test_the_true_shake_is_likelier_than_a_part_of_it_or_than_none():
     shot = torch.from_numpy(stored(blurred(SCENE, HOOK)[1], 0.004).mean(2) / 255).float()
     view, part = View(*working_grey(shot[None, None], None), 1), HOOK.clone()

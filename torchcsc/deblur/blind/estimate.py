@@ -20,6 +20,7 @@ from torchcsc.runtime import without_autocast
 
 SMALLEST_IMAGE = 40
 SHARP = 0.75  # An estimate of a smaller RMS radius is the softness that sharp photographs have.
+WIDE = 7  # A true blur of a larger radius shows in the spectrum's outline; a tall shape does not.
 # An estimate of a named shape is about half this far from it.
 TOLERANCES = {"gaussian": 1.2e-4, "disk": 4e-4, "motion": 4e-4}
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
@@ -82,6 +83,8 @@ def _evident(view: View, psf: Tensor) -> bool:
     """Whether the PSF explains the spectrum, in outline or in detail, better than no blur does."""
     none = resampled(psf.new_ones(1, 1), 1, list(psf.shape))
     blurred, sharp = surprises(view.images, [psf, none], max(float(radius(psf)), 1))
+    if radius(psf) > WIDE and sharp < 1.05 * blurred:
+        return False
     return bool(sharp > 1.2 * blurred) or unlikelihood(view, none) > unlikelihood(view, psf) + 0.005
 
 
