@@ -13,8 +13,10 @@ from torch.nn import functional
 from tests.deblur.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
+from torchcsc.deblur.blind import contest
 from torchcsc.deblur.blind.grey import working_grey
 from torchcsc.deblur.blind.polish import polished, unlikelihood
+from torchcsc.deblur.blind.pyramid import Plan
 from torchcsc.deblur.blind.refiner import View
 from torchcsc.deblur.blind.shapes import radius
 
@@ -133,6 +135,15 @@ def test_the_true_shake_is_likelier_than_a_part_of_it_or_than_none():
     part[5:], none = 0, functional.pad(torch.ones(1, 1), (6,) * 4)
     true, *others = (unlikelihood(view, psf / psf.sum()) for psf in (HOOK, part, none))
     assert true < min(others) - 0.05
+
+
+@pytest.mark.parametrize(("second", "widths"), [(HOOK, [99]), (disk_psf(5), [99, contest.NARROW])])
+def test_a_close_call_goes_to_a_shake_that_two_searches_found(monkeypatch, second, widths):
+    costs = iter([0.02, 0.0, 0.01])
+    monkeypatch.setattr(contest, "unlikelihood", lambda view, psf: next(costs))
+    monkeypatch.setattr(contest, "polished", lambda view, psf, steps: psf)
+    finals = contest._finals(None, [gaussian_psf(0.7), HOOK, second], Plan([2, 1], 99), True)
+    assert [plan.widest for plan in finals] == widths
 
 
 def test_a_long_streak_is_found_whole():

@@ -15,7 +15,7 @@ from torchcsc.deblur.blind.evidence import surprises
 from torchcsc.deblur.blind.polish import polished, unlikelihood
 from torchcsc.deblur.blind.pyramid import STEP, Plan, levels, schedule, search, view_of
 from torchcsc.deblur.blind.refiner import Refiner, View, load_refiner
-from torchcsc.deblur.blind.shapes import radius, resampled
+from torchcsc.deblur.blind.shapes import mismatch, radius, resampled
 from torchcsc.deblur.psf import disk_psf, motion_psf
 from torchcsc.deblur.tiles import Progress
 
@@ -24,6 +24,7 @@ JUDGED = STEP**2  # by how much the image is shrunk when the searches are compar
 NARROW = 19  # pixels across the widest blur of the most cautious search
 ROOMY = 300**2  # pixels; a smaller image holds no blur that is worth the wide starts' time
 CLEARLY = 0.05  # a difference in likelihood that needs no second look at full size
+AGREEING = 0.1  # the mismatch of two wide results, over that with the narrow one
 SLIGHT = 1.5  # A PSF of a smaller radius would lose its shape at a coarser level.
 
 
@@ -64,7 +65,9 @@ def _finals(view: View, psfs: list[Tensor], final: Plan, roomy: bool) -> list[Pl
     if lead > -CLEARLY and radius(best) > SLIGHT:
         start = polished(view, best, 16) if roomy else best
         plans.append(Plan(final.shrinks if roomy else finer, final.widest, start, JUDGED))
-    if lead < CLEARLY or not plans:
+    # Clipped lights blunt the likelihood, but two starts rarely end in the same wrong shape.
+    confirmed = roomy and mismatch(psfs[2], psfs[1]) < AGREEING * mismatch(psfs[0], psfs[1])
+    if lead < (0 if confirmed else CLEARLY) or not plans:
         plans.append(Plan(finer, NARROW, best if lead > 0 and not plans else psfs[0], JUDGED))
     return plans
 

@@ -83,7 +83,8 @@ def _evident(view: View, psf: Tensor) -> bool:
     """Whether the PSF explains the spectrum, in outline or in detail, better than no blur does."""
     none = resampled(psf.new_ones(1, 1), 1, list(psf.shape))
     blurred, sharp = surprises(view.images, [psf, none], max(float(radius(psf)), 1))
-    if radius(psf) > WIDE and sharp < 1.05 * blurred:
+    clipped = view.unusable.float().mean() > 0.01  # The rims of clipped lights look sharp.
+    if radius(psf) > WIDE and sharp < 1.05 * blurred and not clipped:
         return False
     return bool(sharp > 1.2 * blurred) or unlikelihood(view, none) > unlikelihood(view, psf) + 0.005
 
