@@ -75,7 +75,12 @@ def _finals(view: View, psfs: list[Tensor], final: Plan, roomy: bool) -> list[Pl
 def _ticking(progress: Progress | None, total: int) -> Callable[[], None]:
     """What to call after each of about ``total`` rounds."""
     done = itertools.count(1)
-    return lambda: None if progress is None else progress(min(next(done) / total, 1))
+
+    def tick() -> None:
+        if progress is not None:
+            progress(min(next(done) / total, 1))
+
+    return tick
 
 
 def _run(grey: Tensor, unusable: Tensor, plan: Plan, tick: Callable[[], None]) -> Tensor:
