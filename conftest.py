@@ -24,3 +24,8 @@ def _seeded(request: pytest.FixtureRequest, doctest_namespace: dict[str, Any]) -
         folder: Path = request.getfixturevalue("tmp_path")
         request.getfixturevalue("monkeypatch").chdir(folder)
         doctest_namespace["torch"] = torch
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """The slowest test starts first, so that no worker ends up waiting for it."""
+    items.sort(key=lambda item: item.name != "test_the_default_deblur_in_onnxruntime")
