@@ -97,6 +97,14 @@ def test_post_init_leaves_loaded_weights_alone(build):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", SHIPPED)
+def test_load_model_follows_the_meta_device(name):
+    with torch.device("meta"):
+        empty = load_model(name)
+    assert all(x.is_meta for x in empty.state_dict().values())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SHIPPED)
 def test_deblur_is_built_on_the_meta_device_and_filled_later(name):
     real, image = Deblur(gaussian_psf(1), model=name), torch.rand(1, 1, 16, 16)
     with torch.device("meta"):

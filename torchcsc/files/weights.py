@@ -40,6 +40,9 @@ def save_dictionary(dictionary: DictionaryLike, path: PathLike) -> None:
 
 def load_model(source: PathLike = "unrolled") -> Model:
     """Read a trained model: a file, or ``"auto"``, ``"photo"``, ``"unrolled"`` and so on."""
+    if torch.get_default_device().type == "meta":  # Weights cannot be copied into a model there.
+        with torch.device("cpu"):
+            return load_model(source).to("meta")
     path = locate("model", DEFAULTS[2] if source == "auto" else source, tuple(sorted(SHIPPED)))
     networks = {record.kind: record.network for record in SHIPPED.values()}
     kind, settings, tensors = tensor_file.read(path, tuple(networks))

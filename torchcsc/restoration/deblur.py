@@ -231,18 +231,10 @@ def resolve_model(model: Any, ndim: int = 2, psf: Any = None) -> DictionaryModul
     ndim = checks.dimensions(ndim)
     if isinstance(model, str | os.PathLike):
         name = default_for(ndim, psf) if model == "auto" else model
-        model = _loaded(name).requires_grad_(False)
+        model = load_model(name).requires_grad_(False)
     if ndim not in restorer_for(model).dimensions:
         raise ValueError("this model restores images; for volumes, use model='photons'")
     return model
-
-
-def _loaded(source: PathLike) -> DictionaryModule:
-    """Load a model. Weights cannot be copied into one that is built on the meta device."""
-    if torch.get_default_device().type != "meta":
-        return load_model(source)
-    with torch.device("cpu"):
-        return load_model(source).to("meta")
 
 
 def following(
