@@ -136,10 +136,14 @@ def test_ordinary_psfs_keep_their_shape_and_raise_no_doubt(tmp_path, psf):
     [
         (np.pad(disk_psf(2), [(0, 20), (10, 10)]), r"off centre .* -10.0 down.* will shift"),
         (np.fft.ifftshift(gaussian_psf(2)), "fftshift"),
-        (gaussian_psf(1, 31) + 0.002, "background is not black"),
         (0.16 - gaussian_psf(1, 31), "dark on white"),
     ],
 )
 def test_doubtful_psfs_get_a_warning(tmp_path, psf, doubt):
     with pytest.warns(UserWarning, match=doubt):
         read_psf(saved(tmp_path, psf))
+
+
+def test_a_background_is_removed(tmp_path):
+    psf = read_psf(saved(tmp_path, gaussian_psf(1, 31) + 0.002))
+    torch.testing.assert_close(psf, gaussian_psf(1, len(psf)), atol=1e-4, rtol=0)

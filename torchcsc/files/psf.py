@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.files.beads import has_background, isolated
 from torchcsc.files.formats import FORMATS, MAX_PIXELS, MAX_PSF_SIDE, MAX_TEXT_BYTES
 from torchcsc.files.npy import read_archive
 from torchcsc.files.picture import Picture
@@ -29,15 +28,15 @@ def read_psf(
     """Read a PSF from an image, a ``.npy``, ``.npz`` or ``.mat`` file, or text.
 
     The PSF is the picture of a point of light, the same way up as the image is displayed, with its
-    origin at ``(h // 2, w // 2)``. A large black canvas is trimmed evenly about that origin. A PSF
-    that is far off centre, or lies on a background that is not black, gets a ``UserWarning``.
+    origin at ``(h // 2, w // 2)``. A large black canvas is trimmed evenly about that origin. A raw
+    crop around a star or a bead is freed of its background and hot pixels, and centred. Any other
+    PSF that is far off centre, or is dark on white, gets a ``UserWarning``.
 
     Args:
         path: The file. Its content decides the format.
         max_side: Refuse a higher or wider array, canvas included.
         max_text_bytes: Refuse a larger text file.
-        ndim: 3 for a stack, such as that of a bead, whose background is removed and whose centre
-            is found. None takes whichever the file holds.
+        ndim: 3 for a stack, such as that of a bead. None takes whichever the file holds.
 
     Returns:
         A float32 tensor of shape ``(h, w)`` or ``(d, h, w)`` that sums to 1.
@@ -46,6 +45,8 @@ def read_psf(
         OSError: The file cannot be opened.
         ValueError: It is damaged, too large or ambiguous, or what it holds is not one PSF.
     """
+    from torchcsc.psf.points import cleaned_psf  # It loads SciPy.
+
     if ndim is not None:
         checks.dimensions(ndim)
 
@@ -64,8 +65,8 @@ def read_psf(
 
     with open_source(path) as (file, kind):
         weights = _read_weights(file, kind, check_size, max_text_bytes, ndim)
-        psf = _normalised(weights[None] if weights.ndim < (ndim or 2) else weights)
-        psf = isolated(psf) if psf.ndim == 3 else psf
+        weights = weights[None] if weights.ndim < (ndim or 2) else weights
+        psf = _normalised(cleaned_psf(_scaled(weights)))
     for message in _warnings(psf) if psf.ndim == 2 else ():
         warnings.warn(f"{path}: {message}", stacklevel=2)
     psf = _trimmed(psf)
@@ -137,20 +138,25 @@ def _grey(picture: Picture, ndim: int | None) -> np.ndarray:
     return grey if len(grey) > 1 else grey[0]
 
 
-def _normalised(weights: np.ndarray) -> np.ndarray:
+def _scaled(weights: np.ndarray) -> np.ndarray:
+    """Return finite weights of at most 1, whose sum cannot overflow."""
     if not np.isfinite(weights).all():
         *_, row, column = place = tuple(np.argwhere(~np.isfinite(weights))[0])
         raise ContentError(
             f"the PSF has {weights[place]} in row {row + 1}, column {column + 1}; "
             "expected finite numbers"
         )
-    scaled = weights / (np.abs(weights).max() or 1)  # so that the sum cannot overflow
+    return weights / (np.abs(weights).max() or 1)
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    scaled = _scaled(weights)
     if scaled.sum() <= 1e-6 * np.abs(scaled).sum():
         raise ContentError("the PSF sums to zero or less; expected a bright spot on black")
     if scaled.min() < -0.5 * scaled.max():
         raise ContentError(
-            f"the PSF has large negative values ({weights.min():g} beside a peak of "
-            f"{weights.max():g}); expected a blur"
+            f"the PSF has large negative values ({scaled.min() / scaled.max():.2g} times its "
+            "peak); expected a blur"
         )
     return scaled / scaled.sum()
 
@@ -186,8 +192,7 @@ def _warnings(psf: np.ndarray) -> Iterator[str]:
             f"the PSF is off centre by {right:+.1f} pixels across and {down:+.1f} down, "
             "so the result will shift the other way"
         )
-    if has_background(psf):
-        yield (
-            "the PSF's background is not black, and counts as blur; "
-            "subtract it, or invert a PSF that is dark on white"
-        )
+    if min(height, width) >= 9 and median - psf.min() > max(4 * (peak - median), 0.5 * median):
+        rim = np.concatenate([psf[0], psf[-1], psf[:, 0], psf[:, -1]])
+        if np.median(rim) > 0.9 * median:
+            yield "the PSF is dark on white, and its background counts as blur; invert it"

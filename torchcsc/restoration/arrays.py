@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.files.beads import isolated
 from torchcsc.files.samples import full_scale, join_alpha, split_alpha
 from torchcsc.models.restorer import joined
 from torchcsc.physics.local import Operator
@@ -57,9 +56,9 @@ def restore(
             do not hold intensities, such as palette or CMYK, come back as grey or RGB.
         psf: The ``(h, w)`` blur, the same way up as the pixels are stored; ``None`` for no blur.
             It is scaled to sum to 1. ``"auto"`` estimates it, as :func:`estimate_psf` does.
-            A 3-D one has any background removed and its centre found. A list, or an array with the
-            image's ``channel_axis``, gives each channel its own. An operator may take its place,
-            as for :class:`Deblur`.
+            A raw crop around a star or a bead is freed of background and hot pixels, and centred.
+            A list, or an array with the image's ``channel_axis``, gives each channel its own. An
+            operator may take its place, as for :class:`Deblur`.
         noise: Standard deviation of white noise: a fraction of full scale for integers of up to 32
             bits, otherwise in the image's units. ``None`` estimates noise of any kind.
         mask: ``(H, W)``, or one plane for each colour channel: true or 1 where the image is
@@ -204,6 +203,8 @@ def _psfs(psf: Any, colour: np.ndarray, channel_axis: int | None) -> list[Any]:
     """Return one PSF for all channels, or one for each."""
     if psf is None or isinstance(psf, str) or is_operator(psf):
         return [psf]
+    from torchcsc.psf.points import cleaned_psf  # It loads SciPy.
+
     ndim, channels = colour.ndim - 1, colour.shape[-1]
     listed = isinstance(psf, list | tuple) and len(psf) > 0 and np.ndim(psf[0]) == ndim
     psfs = [checks.as_tensor("psf", x).detach().cpu() for x in (psf if listed else [psf])]
@@ -217,4 +218,4 @@ def _psfs(psf: Any, colour: np.ndarray, channel_axis: int | None) -> list[Any]:
             "channel_axis for one in each channel"
         )
     psfs = [checks.point_spread(x.double(), ndim)[0, 0] for x in psfs]
-    return psfs if ndim == 2 else [torch.from_numpy(isolated(x.numpy())) for x in psfs]
+    return [torch.from_numpy(cleaned_psf(x.numpy())) for x in psfs]
