@@ -22,7 +22,8 @@ from torchcsc.learning.checkpoints import load_checkpoint
 from torchcsc.learning.photons import train_photons
 from torchcsc.learning.recipes import untrained_model
 from torchcsc.learning.refining import train_refiner
-from torchcsc.psf.blind.refiner import load_refiner
+from torchcsc.psf.blind.networks import load_network
+from torchcsc.psf.blind.refiner import Refiner
 from torchcsc.simulate.blurs import random_psf
 from torchcsc.simulate.cameras import Camera
 
@@ -280,4 +281,6 @@ def test_the_script_trains_for_counts_and_for_blind_blurs(photos, tmp_path):
     train("photons", "-o", tmp_path / "a.safetensors", "--steps", 2, "--stages", 3)
     assert load_model(tmp_path / "a.safetensors").leave.weight.any()
     train("refiner", photos, "-o", tmp_path / "b.safetensors", "--steps", 1)
-    assert all(x.isfinite().all() for x in load_refiner(tmp_path / "b.safetensors").parameters())
+    assert all(
+        x.isfinite().all() for x in load_network(Refiner, tmp_path / "b.safetensors").parameters()
+    )

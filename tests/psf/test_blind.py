@@ -13,11 +13,11 @@ from torch.nn import functional
 from tests.restoration.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
+from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood, negative_log_likelihood
 from torchcsc.psf.blind.multistart import NARROW, select_candidates
 from torchcsc.psf.blind.pyramid import Plan
-from torchcsc.psf.blind.refiner import View
 from torchcsc.psf.blind.shapes import radius
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255

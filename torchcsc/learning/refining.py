@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchcsc.files import read_image
 from torchcsc.files.tensor_file import PathLike
@@ -18,14 +17,13 @@ from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import Run, Task
 from torchcsc.learning.trainer import train_to_file
 from torchcsc.psf.blind.grey import working_grey
+from torchcsc.psf.blind.networks import load_network, save_network
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, Plan, levels, schedule, search
-from torchcsc.psf.blind.refiner import Refiner, load_refiner, save_refiner
+from torchcsc.psf.blind.refiner import Refiner
 from torchcsc.psf.blind.shapes import mismatch, radius
-from torchcsc.psf.builders import gaussian_psf
-from torchcsc.simulate.blurs import random_tremor, varied_psf
-from torchcsc.simulate.cameras import Camera
 from torchcsc.simulate.sampling import one_of
 from torchcsc.simulate.scenes import random_scene
+from torchcsc.simulate.shaken import quiet_camera, random_camera_blur
 
 RECIPE = Recipe(steps=20000, batch_size=1, learning_rate=0.002)
 PSF_SHARES = {1: 9, 5: 3, 7: 5, 11: 12, 15: 9, 19: 12, 23: 13, 27: 14, 35: 10, 47: 9, 71: 4}
@@ -49,7 +47,8 @@ def train_refiner(
 
     def build(recipe: Recipe) -> Task:
         paths, held_out = hold_out(usable_images(images, 64), recipe.validation_images)
-        return RefinerTask(load_refiner(start) if start else Refiner(), recipe, paths, held_out)
+        model = load_network(Refiner, start) if start else Refiner()
+        return RefinerTask(model, recipe, paths, held_out)
 
     return train_to_file(build, RECIPE, output, start, **options)
 
@@ -97,7 +96,7 @@ class RefinerTask(Task):
             recycle_dormant_units(self.model, self.validate)
 
     def save(self, path: Path) -> None:
-        save_refiner(self.model, path)
+        save_network(self.model, path)
 
     def _round(self, problem: Problem, index: int, psf: Tensor | None) -> tuple[Tensor, Tensor]:
         """Refine the PSF of the round before ``index``. Return the loss and the new PSF."""
@@ -112,16 +111,9 @@ class RefinerTask(Task):
 
 
 def _problem(paths: list[Path], seed: int | tuple[int, ...]) -> Problem:
-    """Simulate a blurred photograph whose noise is weak enough to leave its PSF recoverable."""
     random = np.random.default_rng(seed)
     size, width = int(random.integers(128, 240)), one_of(PSF_SHARES, random)
-    psf = (random_tremor if width >= 11 and random.random() < 0.45 else varied_psf)(width, random)
-    if width > 11 and random.random() < 0.4:
-        lens = gaussian_psf(random.uniform(0.4, 1.1), 5)
-        psf = functional.conv2d(psf[None], lens[None, None], padding=4)[0]
-    camera = Camera.sample(True, random)
-    noise = min(camera.noise, random.uniform(0.002, 0.025))
-    camera = camera._replace(noise=noise, wrong_psf=False, holes=False, stuck=0)
+    psf, camera = random_camera_blur(width, random), quiet_camera(random)
     photo = read_image(paths[int(random.integers(len(paths)))])
     extent = max(size, 5 * width) + len(psf) - 1
     scene = random_scene(photo, extent, random.random() < 0.4, camera.lighting, random)

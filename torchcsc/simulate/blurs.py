@@ -35,7 +35,7 @@ def varied_psf(width: int, random: Generator) -> Tensor:
     slack = 2 * int(random.integers(width // 8 + 1)) * (random.random() < 0.3)
     psf = random_psf(width - slack, random)
     if width > 1 and random.random() < 0.2:
-        psf = _warped(psf, random.uniform(0.5, 1, 2), random.uniform(0, math.pi))
+        psf = warped(psf, random.uniform(0.5, 1, 2), random.uniform(0, math.pi))
     if width > 1 and random.random() < 0.15:
         psf = torch.lerp(psf, gaussian_psf(len(psf) / 5, len(psf)), random.uniform(0, 0.5))
     top, left = (int(x) for x in random.integers(slack + 1, size=2))
@@ -47,7 +47,7 @@ def inexact_psf(psf: Tensor, random: Generator) -> Tensor:
     amount = random.uniform(0.15, 1)
     if random.random() < 0.6:
         zoom = np.exp(amount * (random.uniform(-0.18, 0.18) + random.normal(0, 0.03, 2)))
-        return _warped(psf, zoom, amount * random.normal(0, 0.06))
+        return warped(psf, zoom, amount * random.normal(0, 0.06))
     lens = gaussian_psf(0.3 + 0.4 * amount * random.random(), 3)
     psf = functional.conv2d(psf[None], lens[None, None], padding=1)[0]
     speckle = torch.from_numpy(random.standard_normal(psf.shape, dtype=np.float32))
@@ -84,7 +84,8 @@ def _rendered(path: np.ndarray, size: int, random: Generator) -> Tensor:
     return psf / psf.sum()
 
 
-def _warped(psf: Tensor, zoom: np.ndarray, angle: float) -> Tensor:
+def warped(psf: Tensor, zoom: np.ndarray, angle: float) -> Tensor:
+    """Return the PSF stretched by a factor for each axis, and turned by ``angle`` radians."""
     cos, sin = math.cos(angle), math.sin(angle)
     matrix = torch.tensor(np.array([[cos, -sin, 0], [sin, cos, 0]]) / zoom[:, None]).float()
     places = functional.affine_grid(matrix[None], [1, 1, *psf.shape], align_corners=False)

@@ -8,13 +8,13 @@ from torch.nn import functional
 
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.agreement import unevenly_blurred
+from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.evidence import log_spectrum_residuals
 from torchcsc.psf.blind.families import ParametricPSF, detect_disk, fit_family
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood, negative_log_likelihood
 from torchcsc.psf.blind.multistart import multistart_search
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
-from torchcsc.psf.blind.refiner import View
 from torchcsc.psf.blind.shapes import mismatch, radius, reach, resampled
 from torchcsc.runtime import full_precision
 

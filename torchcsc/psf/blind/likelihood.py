@@ -13,8 +13,8 @@ from torch.nn import functional
 
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import invert, laplacian_response, power, spectrum, transform
+from torchcsc.psf.blind.deconvolution import View, extrapolate
 from torchcsc.psf.blind.evidence import polar_frequencies
-from torchcsc.psf.blind.refiner import View, extrapolate
 
 DIRECTIONS = 48
 LEAK = 0.003  # the share of power that clipping, gamma and the frame leak into the MTF's zeros

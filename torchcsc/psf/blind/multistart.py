@@ -4,18 +4,18 @@ Started from no blur, a search often finds only a part of a wide shake. Started 
 it can mistake stripes for a blur.
 """
 
-import functools
 import itertools
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchcsc.progress import Progress
+from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.evidence import log_spectrum_residuals
 from torchcsc.psf.blind.likelihood import maximise_likelihood, negative_log_likelihood
+from torchcsc.psf.blind.networks import shipped
 from torchcsc.psf.blind.pyramid import STEP, Plan, levels, schedule, search, view_of
-from torchcsc.psf.blind.refiner import Refiner, View, load_refiner
+from torchcsc.psf.blind.refiner import Refiner
 from torchcsc.psf.blind.shapes import mismatch, radius, resampled
 from torchcsc.psf.builders import disk_psf, motion_psf
 
@@ -38,7 +38,7 @@ def multistart_search(
     done, total = itertools.count(1), sum(len(plan.shrinks) for plan in (*coarse, fine))
 
     def run(plan: Plan) -> Tensor:
-        refiner, rounds = _refiner(grey.device), search(grey, unusable, plan)
+        refiner, rounds = shipped(Refiner, grey.device), search(grey, unusable, plan)
         psf: Any = None  # A generator is started by sending it None.
         for _ in plan.shrinks:
             psf = refiner(*rounds.send(psf))
@@ -81,9 +81,3 @@ def select_candidates(view: View, psfs: list[Tensor], fine: Plan, large: bool) -
     if lead < (0 if confirmed else MARGIN) or not plans:
         plans.append(Plan(finer, NARROW, best if lead > 0 and not plans else psfs[0], SELECTION))
     return plans
-
-
-@functools.cache
-def _refiner(device: torch.device) -> Refiner:
-    with torch.inference_mode(False):
-        return load_refiner().to(device, torch.float32).requires_grad_(False)

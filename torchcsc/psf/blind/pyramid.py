@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.psf.blind.refiner import View
+from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.shapes import reach, resampled
 
 STEP = 2**0.5

@@ -6,39 +6,25 @@ nearest to the true PSF. They merge the loops of an intricate shake, so a fit to
 L0 deconvolution comes first.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchcsc.files import tensor_file
-from torchcsc.files.tensor_file import PathLike
-from torchcsc.files.weights import complete, locate
 from torchcsc.models.blocks import Residual, softsign
-from torchcsc.ops.boundary import Window, dilate, fast_window
-from torchcsc.ops.differences import gradients, gradients_adjoint
-from torchcsc.ops.fourier import fast_size, invert, laplacian_response, power, spectrum, transform
+from torchcsc.ops.boundary import Window, dilate
+from torchcsc.ops.differences import gradients
+from torchcsc.ops.fourier import fast_size, invert, laplacian_response, spectrum, transform
+from torchcsc.psf.blind.deconvolution import View, extrapolate, l0_deconvolution, tikhonov
 from torchcsc.psf.blind.shapes import radius
-from torchcsc.solvers.prediction import predict_hidden
 
 WIDTH = 32
 FIT_ITERATIONS = 40
-L0_WEIGHT = 0.002  # the cost of a non-zero gradient, at the working contrast
 FLOOR = 0.03  # A least-squares fit is set to zero below this share of its peak.
-Deconvolution = Callable[[float, Tensor | None], Tensor]
-
-
-class View(NamedTuple):
-    """Patches of one grey image, ``(patches, 1, height, width)``, in working units."""
-
-    images: Tensor
-    unusable: Tensor  # true where clipped or missing
-    shrink: float  # the downsampling factor
 
 
 class Refiner(nn.Module):
+    kind = "refiner"  # as stored files call it
+
     def __init__(self) -> None:
         super().__init__()
         self.enter = nn.Conv2d(9, WIDTH, 4, stride=2, padding=1)
@@ -76,9 +62,9 @@ class Refiner(nn.Module):
         self, observed: Tensor, blur: Tensor, unusable: Tensor, shrink: float
     ) -> tuple[Tensor, Tensor]:
         """Return the predicted gradients of the sharp image, and weights for the observed ones."""
-        deconvolve = _tikhonov(observed, blur)
+        deconvolve = tikhonov(observed, blur)
         smooth, detailed = deconvolve(0.03, None), deconvolve(0.002, None)
-        sparse = _l0_deconvolution(deconvolve, smooth, [3**step for step in range(1, 7)])
+        sparse = l0_deconvolution(deconvolve, smooth, [3**step for step in range(1, 7)])
         steps = [gradients(x) for x in (sparse, detailed, smooth)]
         flags = [unusable.to(observed.dtype), torch.full_like(observed, 1 / shrink)]
         inputs = torch.cat([*(softsign(30 * x) for x in steps), softsign(5 * smooth), *flags], 1)
@@ -103,57 +89,13 @@ class Refiner(nn.Module):
         return denoised / denoised.sum()
 
 
-def extrapolate(view: View, psf: Tensor) -> tuple[Tensor, Window]:
-    """Return the patches extended to a periodic grid, given their blur, and their window."""
-    window = fast_window(view.images.shape[2:], (4, 4), psf.shape, seam=0)
-    hidden = ~window.pad(torch.ones_like(view.unusable))
-    blur, noise = spectrum(psf, window.grid)[None, None], view.images.new_full((1,), 0.02)
-    return predict_hidden(window.mirror(view.images), hidden, window, blur, noise), window
-
-
-def load_refiner(source: PathLike = "psf-refiner") -> Refiner:
-    path = locate("start", source, ("psf-refiner",))
-    tensors = tensor_file.read(path, ("refiner",)).tensors
-    with complete(path), torch.random.fork_rng(devices=[]):
-        refiner = Refiner()
-        refiner.load_state_dict(tensors)
-    return refiner
-
-
-def save_refiner(refiner: Refiner, path: PathLike) -> None:
-    tensor_file.write(path, tensor_file.Contents("refiner", {}, refiner.state_dict()))
-
-
 def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1)
 
 
-def _tikhonov(observed: Tensor, blur: Tensor) -> Deconvolution:
-    """Return a deconvolution that penalises the gradients' distance from given ones, or zero."""
-    data, squared_mtf = transform(observed, 2) * blur.conj(), power(blur)
-    laplacian = laplacian_response(observed)
-
-    def deconvolve(weight: float, steps: Tensor | None) -> Tensor:
-        wanted = data
-        if steps is not None:
-            wanted = data.add(transform(gradients_adjoint(steps), 2), alpha=weight)
-        return invert(wanted * (1 / squared_mtf.add(laplacian, alpha=weight)), observed.shape[2:])
-
-    return deconvolve
-
-
-def _l0_deconvolution(deconvolve: Deconvolution, start: Tensor, couplings: list[int]) -> Tensor:
-    """Deconvolve with the L0 gradient prior of Xu et al. (2011), by half-quadratic splitting."""
-    sparse = start
-    for weight in (2 * L0_WEIGHT * coupling for coupling in couplings):
-        steps = gradients(sparse)
-        sparse = deconvolve(weight, steps * (steps.square().sum(1, True) > L0_WEIGHT / weight))
-    return sparse
-
-
 def _least_squares_fit(observed: Tensor, psf: Tensor, inside: Tensor, weights: Tensor) -> Tensor:
     blur = spectrum(psf, observed.shape[2:])
-    sparse = _l0_deconvolution(_tikhonov(observed, blur), observed, [2**n for n in range(13)])
+    sparse = l0_deconvolution(tikhonov(observed, blur), observed, [2**n for n in range(13)])
     auto, cross, energy = _correlations(gradients(sparse) * inside, observed, blur, weights)
     fitted, _ = _nonnegative_fit(auto, cross, functional.pad(1 / energy[None], (0, 1)), psf)
     fitted = fitted * (fitted > FLOOR * fitted.max()) + 1e-9 * psf

@@ -1,8 +1,12 @@
 """Measuring, moving and comparing PSFs, each an ``(h, w)`` tensor that sums to 1."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from torchcsc.ops.scales import centred
 
 FAINT = 0.005  # the share of a PSF that may lie beyond each end of its extent
 
@@ -48,6 +52,12 @@ def resampled(psf: Tensor, zoom: float, size: list[int]) -> Tensor:
     moved = functional.grid_sample(psf[None, None], grid[None], mode, align_corners=False)[0, 0]
     moved = moved.relu() + 1e-12
     return (moved / moved.sum()).to(device)
+
+
+def stacked(psfs: Sequence[Tensor]) -> Tensor:
+    """Return ``(count, h, w)``: the PSFs padded to one size, with their origins in its middle."""
+    size = [max(psf.shape[axis] for psf in psfs) for axis in (0, 1)]
+    return torch.stack([centred(psf.shape, size).pad(psf) for psf in psfs])
 
 
 def mismatch(psf: Tensor, truth: Tensor, shrink: float = 1.0) -> Tensor:

@@ -1,0 +1,60 @@
+"""Quick deconvolutions of grey patches, with which the search tries out its PSFs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsc.ops.boundary import Window, fast_window
+from torchcsc.ops.differences import gradients, gradients_adjoint
+from torchcsc.ops.fourier import invert, laplacian_response, power, spectrum, transform
+from torchcsc.solvers.prediction import predict_hidden
+
+L0_WEIGHT = 0.002  # the cost of a non-zero gradient, at the working contrast
+Deconvolution = Callable[[float, Tensor | None], Tensor]
+
+
+class View(NamedTuple):
+    """Patches of one grey image, ``(patches, 1, height, width)``, in working units."""
+
+    images: Tensor
+    unusable: Tensor  # true where clipped or missing
+    shrink: float  # the downsampling factor
+
+
+def extrapolate(view: View, psf: Tensor) -> tuple[Tensor, Window]:
+    """Return the patches extended to a periodic grid, and their window.
+
+    ``psf`` is their blur: ``(h, w)``, or ``(patches, h, w)`` for one each.
+    """
+    window = fast_window(view.images.shape[2:], (4, 4), psf.shape[-2:], seam=0)
+    hidden = ~window.pad(torch.ones_like(view.unusable))
+    blur, noise = (
+        spectrum(psf.reshape(-1, 1, *psf.shape[-2:]), window.grid),
+        psf.new_full((1,), 0.02),
+    )
+    return predict_hidden(window.mirror(view.images), hidden, window, blur, noise), window
+
+
+def tikhonov(observed: Tensor, blur: Tensor) -> Deconvolution:
+    """Return a deconvolution that penalises the gradients' distance from given ones, or zero."""
+    data, squared_mtf = transform(observed, 2) * blur.conj(), power(blur)
+    laplacian = laplacian_response(observed)
+
+    def deconvolve(weight: float, steps: Tensor | None) -> Tensor:
+        wanted = data
+        if steps is not None:
+            wanted = data.add(transform(gradients_adjoint(steps), 2), alpha=weight)
+        return invert(wanted * (1 / squared_mtf.add(laplacian, alpha=weight)), observed.shape[2:])
+
+    return deconvolve
+
+
+def l0_deconvolution(deconvolve: Deconvolution, start: Tensor, couplings: list[int]) -> Tensor:
+    """Deconvolve with the L0 gradient prior of Xu et al. (2011), by half-quadratic splitting."""
+    sparse = start
+    for weight in (2 * L0_WEIGHT * coupling for coupling in couplings):
+        steps = gradients(sparse)
+        sparse = deconvolve(weight, steps * (steps.square().sum(1, True) > L0_WEIGHT / weight))
+    return sparse
