@@ -16,9 +16,9 @@ from torchcsc.models.restorer import joined
 from torchcsc.physics.local import Operator
 from torchcsc.progress import Progress, progress_within
 from torchcsc.psf.blind.estimate import Search, find_blur
-from torchcsc.restoration.deblur import resolve_model
-from torchcsc.restoration.operators import is_operator
-from torchcsc.restoration.samples import ArrayDeblur, as_planes, checked_mask
+from torchcsc.restoration.deblur import Deblur, resolve_model
+from torchcsc.restoration.operators import has_psf, is_operator
+from torchcsc.restoration.samples import ArrayDeblur, as_planes, checked_mask, restore_measurement
 from torchcsc.restoration.transparency import visible_mask, with_alpha
 
 if TYPE_CHECKING:
@@ -81,6 +81,11 @@ def restore(
         ((24, 32, 3), dtype('uint8'))
     """
     network = resolve_model(model, ndim, psf)
+    if is_operator(psf) and not has_psf(psf):
+        settings: Any = {"strength": strength, "memory": memory, "progress": progress}
+        deblur = Deblur(psf, noise, network.to(device), ndim=ndim, **settings)
+        found = restore_measurement(deblur, image, mask)
+        return found if full_output else found[0]
     array = _samples(image, "a NumPy array or a PIL image (for tensors, use Deblur)")
     colour, alpha = _channels_last(array, ndim, channel_axis)
     if channel_axis is not None and mask is not None and np.ndim(mask) == array.ndim:

@@ -20,7 +20,8 @@ from torchcsc.physics import Blur
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.estimate import Found, Search
 from torchcsc.restoration.blind import restore_blindly
-from torchcsc.restoration.operators import checked_operator, is_operator, planes_for
+from torchcsc.restoration.operators import checked_operator, has_psf, is_operator, planes_for
+from torchcsc.restoration.plug_and_play import Denoise, restore_through
 from torchcsc.restoration.tiles import check_psf_size, restore_in_tiles
 from torchcsc.runtime import converted, full_precision, has_float64, has_values
 from torchcsc.solvers.problem import per_sample
@@ -42,9 +43,10 @@ class Deblur(StorableModule):
             given, so it should sum to 1. Gradients reach it. ``"auto"`` estimates it from each
             image, as ``estimate_psf`` does; gradients then treat it as constant. A large PSF
             is refused if it blurs far beyond the image, or needs more memory than is free.
-            A ``Downsample``, ``Mosaic`` or ``VaryingBlur`` of ``torchcsc.physics`` may take its
-            place. The image is then that operator's measurement, and its PSFs are scaled to sum
-            to 1.
+            An operator may take its place, and the image is then that operator's measurement.
+            The PSFs of a ``Downsample``, ``Mosaic`` or ``VaryingBlur`` are scaled to sum to 1. Any
+            other object with ``A`` and ``A_adjoint`` is solved by plug and play, which takes 28
+            times as long, and no tiles.
         noise: The standard deviation of white noise in the image's units, one per sample, or None
             to estimate noise of any kind.
         model: ``"auto"`` for the best shipped model, the name of one, a weights file, or a
@@ -131,6 +133,8 @@ class Deblur(StorableModule):
                 f"mask must have axes, got the number {float(mask):g}; to give the noise level "
                 "with each call, as plug-and-play methods do, use Denoiser"
             )
+        if hasattr(self, "operator") and not has_psf(self.operator):
+            return self._plug_and_play(image, mask)
         images = checks.batched("image", image, self.ndim)
         if images.shape[1] > 4 and images.shape[-1] in (1, 3, 4):
             raise ValueError(
@@ -148,6 +152,18 @@ class Deblur(StorableModule):
             sums = converted(self.psf, sharp.device, sharp.dtype).flatten(-self.ndim).sum(-1)
             sharp = sharp / per_sample(sums if sums.ndim else sums[None], sharp)
         return (sharp if image.ndim == images.ndim else sharp[0]).to(image.dtype), estimates
+
+    def _plug_and_play(self, measurement: Tensor, mask: Tensor | None) -> tuple[Tensor, Estimates]:
+        given = checks.floating("measurement", measurement)
+        values = given.to(torch.promote_types(given.dtype, torch.float32))
+        noise = None if self.noise is None else checks.as_tensor("noise", self.noise, values.real)
+        denoise = denoiser_of(self.model, self.memory)
+        with full_precision(values.device):
+            settings = noise, denoise, self._hints.strength, self.progress
+            signal, level = restore_through(self.operator, values, mask, *settings)
+        return signal if given.is_complex() or signal.is_complex() else signal.to(
+            given.dtype
+        ), Estimates(level)
 
     def _run(self, model: DictionaryModule, images: Tensor, mask: Tensor | None) -> Restored:
         """Restore a checked batch, in the device and dtype of ``model``."""
@@ -224,6 +240,10 @@ class Deblur(StorableModule):
             )
         model.to(self.model.dictionary).requires_grad_(trainable)
         self.model = model.train(self.model.training)
+
+
+def denoiser_of(model: DictionaryModule, memory: int | None = None) -> Denoise:
+    return lambda images, sigma: Deblur(None, sigma, model, memory=memory)(images)
 
 
 def resolve_model(model: Any, ndim: int = 2, psf: Any = None) -> DictionaryModule:

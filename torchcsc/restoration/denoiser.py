@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.files.tensor_file import PathLike
-from torchcsc.ops.fourier import convolve, laplacian_response
 from torchcsc.parameters import DictionaryModule, StorableModule
-from torchcsc.restoration.deblur import Deblur, resolve_model
-
-PHASE_SCALE = 4  # pixels over which the phase of a complex image is smoothed
+from torchcsc.restoration.deblur import denoiser_of, resolve_model
+from torchcsc.restoration.plug_and_play import denoise_complex
 
 
 class Denoiser(StorableModule):
@@ -44,17 +41,7 @@ class Denoiser(StorableModule):
         level = checks.as_tensor("sigma", sigma, images).flatten()
         checks.nonnegative("sigma", level)
         checks.one_or_each("sigma", len(level), len(images))
-        denoise = Deblur(None, level, self.model)
+        denoise = denoiser_of(self.model)
         if not image.is_complex():
-            return denoise(image)
-        # Where the phase varies slowly, this turn leaves nearly all of the image in its real part.
-        phase = _smooth_phase(images)
-        turned = images * phase.conj()
-        return (torch.complex(denoise(turned.real), denoise(turned.imag)) * phase).view(image.shape)
-
-
-def _smooth_phase(images: Tensor) -> Tensor:
-    """Return the phase of the images' low frequencies, as numbers of modulus 1."""
-    lowpass = torch.exp(-0.5 * PHASE_SCALE**2 * laplacian_response(images.real))
-    smooth = torch.complex(convolve(images.real, lowpass), convolve(images.imag, lowpass))
-    return torch.where(smooth == 0, 1, smooth).sgn()
+            return denoise(image, level)
+        return denoise_complex(denoise, images, level).view(image.shape)

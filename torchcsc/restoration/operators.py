@@ -6,6 +6,7 @@ import torch
 
 from torchcsc.models.restorer import Planes
 from torchcsc.physics import VaryingBlur
+from torchcsc.physics.local import LocalOperator
 from torchcsc.solvers.reduction import is_convolution, reduced
 
 
@@ -13,14 +14,16 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "A") and hasattr(value, "A_adjoint")
 
 
+def has_psf(operator: Any) -> bool:
+    """Tell whether a model can take the operator in its own data step, and in tiles."""
+    return is_convolution(operator) or type(operator) is VaryingBlur
+
+
 def checked_operator(operator: Any, ndim: int) -> Any:
-    if not is_convolution(operator) and type(operator) is not VaryingBlur:
-        raise TypeError(
-            f"Deblur and restore take a Blur, Downsample, Mosaic or VaryingBlur, got "
-            f"{type(operator).__name__}; use MaskedCSC or UnrolledCSC, or Denoiser in a solver"
-        )
-    if operator.ndim != 2 or ndim != 2:
-        raise ValueError("Deblur and restore take these operators for 2-D images only")
+    if isinstance(operator, type):
+        raise TypeError(f"the operator must be an instance, got the class {operator.__name__}")
+    if ndim != 2 or (isinstance(operator, LocalOperator) and operator.ndim != 2):
+        raise ValueError("Deblur and restore take operators for 2-D images only")
     return operator
 
 

@@ -3,15 +3,16 @@
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.files.samples import quantise
+from torchcsc.files.samples import full_scale, quantise
 from torchcsc.models.registry import restorer_for
+from torchcsc.models.restorer import Estimates
 from torchcsc.progress import Progress
 from torchcsc.restoration.deblur import Deblur, Restored, following
 
@@ -83,6 +84,39 @@ class ArrayDeblur(Deblur):
                 "changes its flux; give floats, or --float",
                 stacklevel=4,
             )
+
+
+@torch.no_grad()
+def restore_measurement(deblur: Deblur, measurement: Any, mask: Any) -> tuple[Any, Estimates]:
+    """Restore what any operator measured, which may be complex. The signal has its channels last.
+
+    The operator gets a batch of one. An array of two or three axes is taken for an image.
+    """
+    if isinstance(measurement, Tensor):
+        raise TypeError("image must be a NumPy array or a PIL image (for tensors, use Deblur)")
+    array, device = np.asarray(measurement), deblur.model.dictionary.device
+
+    def as_batch(x: np.ndarray) -> Tensor:
+        x = np.moveaxis(np.atleast_3d(x), -1, 0) if x.ndim in (2, 3) else x
+        return torch.tensor(x.astype(np.complex64 if x.dtype.kind == "c" else np.float32))[None]
+
+    white = full_scale(array.dtype) if array.dtype.kind in "iu" else 1
+    deblur.noise = None if deblur.noise is None else deblur.noise * white
+    weights = ~np.isnan(as_batch(array).numpy()) * (
+        1 if mask is None else as_batch(np.asarray(mask)).numpy()
+    )
+    observed = None if (weights == 1).all() else torch.from_numpy(weights).to(device, torch.float32)
+    signal, estimates = deblur.solve(as_batch(array).to(device), observed)
+    values = signal[0].movedim(0, -1).squeeze(-1).cpu().numpy()
+    values = (
+        values if signal.is_complex() or array.dtype.kind == "c" else quantise(values, array.dtype)
+    )
+    estimates = estimates._replace(noise=cast(Tensor, estimates.noise) / white)
+    if not isinstance(measurement, np.ndarray):
+        from PIL import Image
+
+        return Image.fromarray(values), estimates
+    return values, estimates
 
 
 def _noise_level(noise: float | None, white: int, low: float, high: float) -> float | None:

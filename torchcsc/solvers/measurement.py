@@ -81,7 +81,10 @@ class Measurement:
 
     def cost(self, image: Tensor) -> Tensor:
         """Return the data term of each sample."""
-        return self._total(self.weight * _power(self._forward(image) - self.values)) / 2
+        return self._total(self.weight * _power(self.residual(image))) / 2
+
+    def residual(self, image: Tensor) -> Tensor:
+        return self._forward(image) - self.values
 
     def normal(self, image: Tensor) -> Tensor:
         """Apply ``AᵀW²A``."""
