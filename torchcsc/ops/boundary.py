@@ -81,14 +81,25 @@ def fill_holes(signal: Tensor, observed: Tensor, sweeps: int = 0) -> Tensor:
         return mean
     pool = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)[len(size) - 1]
     mode = ("linear", "bilinear", "trilinear")[len(size) - 1]
-    even = Window(tuple(size), (0,) * len(size), tuple(n + n % 2 for n in size))
-    coarse = fill_holes(pool(even.pad(signal), 2), pool(even.pad(observed), 2), sweeps)
-    smooth = functional.interpolate(coarse, scale_factor=2.0, mode=mode)
-    filled = torch.where(observed > 0, mean, even.crop(smooth))
+    widths = (0, 1) * len(size)  # Pooling drops this sample again where the size is even.
+    sums, shares = (pool(functional.pad(x, widths), 2) for x in (signal, observed))
+    coarse = fill_holes(sums, shares, sweeps)
+    smooth = functional.interpolate(coarse, [2 * n for n in coarse.shape[2:]], mode=mode)
+    filled = torch.where(observed > 0, mean, _first_samples(smooth, size))
     for _ in range(sweeps):
         around = pool(filled, 3, 1, 1, count_include_pad=False)
         filled = torch.where(observed > 0, mean, around)
     return filled
+
+
+def _first_samples(x: Tensor, size: Sequence[int]) -> Tensor:
+    """Crop to ``size``. A view would tie a compiled graph to whether anything is cut off."""
+    for axis, length in enumerate(size, 2):
+        if torch.compiler.is_compiling():
+            x = x.index_select(axis, torch.arange(length, device=x.device))
+        else:
+            x = x.narrow(axis, 0, length)
+    return x
 
 
 def dilate(flags: Tensor) -> Tensor:
