@@ -1,70 +1,76 @@
-"""Train a small classifier with convolutions and with sparse coding layers, and add noise.
+"""Compare first layers of a small ResNet on CIFAR-10: clean, under noise and with pixels missing.
 
-The images are scikit-learn's 1,797 handwritten digits of 8×8, by Alpaydin and Kaynak.
+The table goes to standard output. Standard error gets each result as it arrives, with the settings
+that were chosen for it. Trained networks are kept, so a run that is started again goes on from
+them.
 """
 
 import argparse
+from pathlib import Path
+from statistics import mean
 
 import torch
-from sklearn.datasets import load_digits
-from torch import Tensor, nn
+from benchmarks.report import table
+from classification.data import Corruption, hold_out, read
+from classification.methods import METHODS
+from classification.networks import FIRST_LAYERS
+from classification.scoring import scores
+from classification.training import trained
 
-from torchcsc import MaskedCSC, replace_convolutions
+from torchcsc import checks
 
-LAM, RAISED, NOISES = 0.1, (1, 2, 4), (0, 0.2, 0.4)
+CORRUPTIONS = (
+    Corruption(),
+    *(Corruption(noise=level) for level in (0.1, 0.2, 0.3)),
+    *(Corruption(missing=share) for share in (0.5, 0.75)),
+)
 
 
-def network() -> nn.Module:
-    return nn.Sequential(
-        *(nn.Conv2d(1, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU()),
-        *(nn.Conv2d(16, 32, 3, stride=2, padding=1), nn.BatchNorm2d(32), nn.ReLU()),
-        *(nn.Flatten(), nn.Linear(32 * 4 * 4, 10)),
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "data",
+        type=Path,
+        help="the root of torchvision's CIFAR10, or a folder with train.npz and test.npz, each "
+        "holding 'jpegs' (the files' bytes in a row), 'ends' (where each stops) and 'labels'",
     )
+    parser.add_argument(
+        "--networks",
+        type=Path,
+        default=Path("runs/classifier"),
+        help="where they are kept; use one folder for each copy of the data (default: %(default)s)",
+    )
+    parser.add_argument("--epochs", type=int, default=5, help="default: %(default)s")
+    parser.add_argument("--seeds", type=int, default=3, help="runs to average (default: 3)")
+    parser.add_argument("--device", type=torch.device, default="cpu", help="default: cpu")
+    return parser.parse_args()
 
 
-def train(model: nn.Module, images: Tensor, labels: Tensor, epochs: int) -> None:
-    optimiser = torch.optim.Adam(model.parameters())
-    for epoch in range(epochs):
-        optimiser.param_groups[0]["lr"] = 0.005 * (1 - epoch / epochs)
-        for batch in torch.randperm(len(images)).split(50):
-            optimiser.zero_grad()
-            nn.functional.cross_entropy(model(images[batch]), labels[batch]).backward()
-            optimiser.step()
-    model.eval()
-
-
-@torch.no_grad()
-def accuracies(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    noise = torch.randn(images.shape, generator=torch.Generator().manual_seed(0))
-    guesses = torch.stack([model(images + level * noise).argmax(1) for level in NOISES])
-    return (guesses == labels).float().mean(1)
+def cell(figures: list[float]) -> str:
+    return f"{mean(figures):.1f} ± {(max(figures) - min(figures)) / 2:.1f}"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--epochs", type=int, default=12)
-    parser.add_argument("--seeds", type=int, default=3, help="runs to average")
-    options, digits = parser.parse_args(), load_digits()
-    images, labels = torch.tensor(digits.images[:, None] / 16).float(), torch.tensor(digits.target)
-    seen, unseen = (images[:1200], labels[:1200]), (images[1200:], labels[1200:])
-    rows: dict[str, list[Tensor]] = {}
-    for seed in range(options.seeds):
-        torch.manual_seed(seed)
-        plain, sparse = network(), network()
-        replace_convolutions(sparse, lam=LAM, unit_norm=True)
-        for model in (plain, sparse):
-            train(model, *seen, options.epochs)
-        rows.setdefault("`Conv2d`", []).append(accuracies(plain, *unseen))
-        for factor in RAISED:
-            for layer in sparse.modules():
-                if isinstance(layer, MaskedCSC):
-                    layer.lam = factor * LAM
-            name = f"`MaskedCSC`, λ = {factor * LAM:g}"
-            rows.setdefault(name, []).append(accuracies(sparse, *unseen))
-    print("| layers |", *(f"noise {level} |" for level in NOISES))
-    print("|---" * (1 + len(NOISES)) + "|")
-    for name, runs in rows.items():
-        print(f"| {name} |", *(f"{x:.1%} |" for x in torch.stack(runs).mean(0)))
+    options = parse_arguments()
+    try:
+        epochs = checks.integer("--epochs", options.epochs, 1)
+        seeds = range(checks.integer("--seeds", options.seeds, 1))
+        training, held_out = hold_out(read(options.data, train=True))
+        test = read(options.data, train=False)
+        options.networks.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise SystemExit(f"error: {error}") from None
+    networks = {
+        kind: [
+            trained(kind, seed, training, epochs, options.networks, options.device)
+            for seed in seeds
+        ]
+        for kind in FIRST_LAYERS
+    }
+    columns = [scores(networks, corruption, held_out, test) for corruption in CORRUPTIONS]
+    rows = [[x.name, *(cell(column[x.name]) for column in columns)] for x in METHODS]
+    note = f"Accuracy in percent: the mean over {len(seeds)} seeds, and half their range."
+    print(table("CIFAR-10", note, ["first layer", *map(str, CORRUPTIONS)], rows))
 
 
 if __name__ == "__main__":

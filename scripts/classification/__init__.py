@@ -1,0 +1,1 @@
+"""The parts of classifier.py: the images, the networks, their training and their testing."""
