@@ -81,12 +81,22 @@ def test_the_default_deblur_takes_the_state_of_version_1s_default():
     assert_alike_inside(deblur(RECORDED["image"]), RECORDED["unrolled"])
 
 
-@pytest.mark.parametrize(("model", "white"), [("photo", 1), ("photons", 200)])
-def test_pickles_of_the_later_models(model, white):
+def later_results(model, white):
+    """What the model's pickle gives now, and what it gave."""
     recorded = safetensors.torch.load_file(VERSION_1 / "later_results.safetensors")[model]
     deblur = torch.load(VERSION_1 / f"deblur_{model}_pickle.pt", weights_only=False)
-    restored = deblur(white * RECORDED["image"].relu())[..., ::4, ::4]
-    torch.testing.assert_close(restored, recorded, atol=1e-3 * white, rtol=0)
+    return deblur(white * RECORDED["image"].relu())[..., ::4, ::4], recorded
+
+
+def test_the_pickle_of_the_model_for_photographs():
+    torch.testing.assert_close(*later_results("photo", 1), atol=1e-3, rtol=0)
+
+
+def test_the_pickle_of_the_model_for_counts():
+    """No blur explains this image, and there the flux that is now kept locally differs most."""
+    restored, recorded = later_results("photons", 200)
+    assert (restored - recorded).abs().median() < 1
+    assert (restored - recorded).norm() < 0.06 * recorded.norm()
 
 
 INPUTS, OUTPUTS = (
@@ -96,9 +106,10 @@ INPUTS, OUTPUTS = (
 
 
 def assert_as_released(result, name):
-    """To 1e-4 of full scale, borders included."""
+    """To 1e-4 of full scale, borders included. Counts have had their flux corrected since."""
     scale = max(float(OUTPUTS[name].abs().max()), 1)
-    torch.testing.assert_close(result, OUTPUTS[name], atol=1e-4 * scale, rtol=0)
+    relative = 5e-3 if name.startswith("photons") else 0
+    torch.testing.assert_close(result, OUTPUTS[name], atol=1e-4 * scale, rtol=relative)
 
 
 @pytest.mark.parametrize("name", [*cases.LAYERS, "photo", "photons"])
