@@ -7,7 +7,7 @@ import skimage.data
 import torch
 
 from torchcsc import Deblur, Denoiser, gaussian_psf
-from torchcsc.models.photons.restorer import looks_like_counts
+from torchcsc.models.photons.detector import looks_like_counts
 
 PSF = gaussian_psf(0.8)
 

@@ -14,7 +14,6 @@ from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
 from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, under_torchrun
-from torchcsc.cli.proportions import check_detector
 from torchcsc.cli.reshaping import ReshapingDeblur
 from torchcsc.cli.stacks import StackDeblur
 from torchcsc.files.atomic import remove_abandoned
@@ -146,7 +145,6 @@ def _opened(
         raise ValueError(
             f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
         )
-    check_detector(options, picture)
     result = deblur.outline(picture) if isinstance(deblur, ReshapingDeblur) else picture
     check_fits(result, format, job.output)
     return picture, format
@@ -159,7 +157,7 @@ def _assumptions(how: Restored, options: Namespace) -> Iterator[str]:
         blurred = height * width > 1
         shape = how.found.name or f"a blur of {width}×{height} pixels"
         yield f"found {shape if blurred else 'no blur'}"
-    noise, linear_light, gain, zoom, kept = how.estimates
+    noise, linear_light, gain, zoom, kept, *_ = how.estimates
     if zoom is not None and (change := float(zoom.mean()) - 1):
         yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
     if gain is not None:

@@ -61,6 +61,7 @@ class Options(NamedTuple):
     gain: float | None = None
     offset: float | None = None
     read_noise: float | None = None
+    residual: bool = False  # whether the estimates are to hold it
 
     def noise_factor(self, psf: Tensor | None) -> float:
         """Return the factor on the noise level that gives the wanted strength.
@@ -81,6 +82,10 @@ class Estimates(NamedTuple):
         gain: Photons for each unit of the image.
         zoom: The size of the PSF that was used, over that of the given one.
         kept: The share of pixels that the model could not explain, and so left as they were.
+        offset, read_noise: The detector's value without light, and its noise there in photons.
+        flux: The result's light above the offset, over the image's.
+        residual: The image less the result blurred again, in standard deviations of its noise. It
+            is a whole map for each image, with NaN at missing samples.
     """
 
     noise: Tensor | None = None
@@ -88,6 +93,10 @@ class Estimates(NamedTuple):
     gain: Tensor | None = None
     zoom: Tensor | None = None
     kept: Tensor | None = None
+    offset: Tensor | None = None
+    read_noise: Tensor | None = None
+    flux: Tensor | None = None
+    residual: Tensor | None = None
 
 
 def joined(estimates: Sequence[Estimates]) -> Estimates:

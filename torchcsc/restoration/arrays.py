@@ -53,7 +53,8 @@ def restore(
 
     Args:
         image: An array of shape ``(H, W)`` or ``(H, W, 1 to 4)``, or a PIL image. PIL modes that
-            do not hold intensities, such as palette or CMYK, come back as grey or RGB.
+            do not hold intensities, such as palette or CMYK, come back as grey or RGB. A
+            ``Quantity`` of Astropy keeps its unit.
         psf: The ``(h, w)`` blur, the same way up as the pixels are stored; ``None`` for no blur.
             It is scaled to sum to 1. ``"auto"`` estimates it, as :func:`estimate_psf` does.
             A raw crop around a star or a bead is freed of background and hot pixels, and centred.
@@ -93,7 +94,7 @@ def restore(
     options: dict[str, Any] = {"model": network, "strength": strength, "linear_light": linear_light}
     options |= {"memory": memory, "ndim": ndim, "gain": gain, "offset": offset}
     deblurs = [
-        ArrayDeblur(x, noise, device, mask_clipped, read_noise=read_noise, **options)
+        ArrayDeblur(x, noise, device, mask_clipped, full_output, read_noise=read_noise, **options)
         for x in _psfs(psf, colour, channel_axis)
     ]
     white, count = full_scale(array.dtype), colour.shape[-1]
@@ -116,6 +117,8 @@ def restore(
     elif array.ndim == ndim and restored.shape[-1] == 1:
         restored = restored[..., 0]
     result: Any = np.ascontiguousarray(restored, array.dtype)
+    if hasattr(image, "unit"):  # It is a Quantity of Astropy.
+        result = type(image)(result, image.unit, dtype=result.dtype)
     if not isinstance(image, np.ndarray):
         from PIL import Image
 
@@ -171,6 +174,8 @@ def _samples(image: Any, expected: str) -> np.ndarray:
     """Return the checked samples of an array or a PIL image."""
     if isinstance(image, np.ma.MaskedArray):
         raise TypeError("image is a masked array; pass image.data, and mask=~image.mask")
+    if hasattr(image, "unmasked"):  # Astropy's
+        raise TypeError("image is a Masked array; pass image.unmasked, and mask=~image.mask")
     if not isinstance(image, np.ndarray):
         from PIL import Image
 
@@ -181,7 +186,7 @@ def _samples(image: Any, expected: str) -> np.ndarray:
         image = np.asarray(plain(image))
     if image.dtype.kind not in "biuf":
         raise TypeError(f"image must hold real numbers, got {image.dtype}")
-    return image
+    return np.asarray(image)
 
 
 def _channels_last(
@@ -211,6 +216,8 @@ def _psfs(psf: Any, colour: np.ndarray, channel_axis: int | None) -> list[Any]:
     from torchcsc.psf.points import cleaned_psf  # It loads SciPy.
 
     ndim, channels = colour.ndim - 1, colour.shape[-1]
+    if np.any(getattr(psf, "mask", False)):
+        raise TypeError("psf has masked samples; fill them in, as with psf.filled(0)")
     listed = isinstance(psf, list | tuple) and len(psf) > 0 and np.ndim(psf[0]) == ndim
     psfs = [checks.as_tensor("psf", x).detach().cpu() for x in (psf if listed else [psf])]
     if channel_axis is not None and psfs[0].ndim == ndim + 1:

@@ -15,6 +15,7 @@ from torchcsc.models.registry import restorer_for
 from torchcsc.models.restorer import Estimates
 from torchcsc.progress import Progress
 from torchcsc.restoration.deblur import Deblur, Restored, following
+from torchcsc.restoration.rounding import after_rounding
 
 
 class ArrayDeblur(Deblur):
@@ -24,7 +25,13 @@ class ArrayDeblur(Deblur):
     """
 
     def __init__(
-        self, psf: Any, noise: float | None, device: Any, mask_clipped: bool, **options: Any
+        self,
+        psf: Any,
+        noise: float | None,
+        device: Any,
+        mask_clipped: bool,
+        residual: bool = False,
+        **options: Any,
     ) -> None:
         if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
             raise TypeError(f"noise must be a number or None, got {noise!r}")
@@ -33,7 +40,7 @@ class ArrayDeblur(Deblur):
         super().__init__(psf, **options)
         self.model = following(self.model, torch.device(device), torch.float32)
         self.relative_noise = noise
-        self._hints = self._hints._replace(mask_clipped=bool(mask_clipped))
+        self._hints = self._hints._replace(mask_clipped=bool(mask_clipped), residual=residual)
 
     @torch.no_grad()
     def restore(
@@ -63,10 +70,11 @@ class ArrayDeblur(Deblur):
         if white > 1 and dtype.kind != "f":
             self._warn_if_clipping(values, white, dtype, high)
             np.minimum(values, white, out=values)
-        estimates = restored.estimates
+        rounded = quantise(values, dtype)
+        estimates = after_rounding(values, rounded, restored.estimates)
         if estimates.noise is not None:
             estimates = estimates._replace(noise=estimates.noise / white)
-        return quantise(values, dtype), Restored(torch.empty(0), estimates, restored.found)
+        return rounded, Restored(torch.empty(0), estimates, restored.found)
 
     def _warn_if_clipping(
         self, values: np.ndarray, white: int, dtype: np.dtype, high: float

@@ -55,7 +55,7 @@ def restore_in_tiles(
     cell = CELL if planes.pattern is None else math.lcm(CELL, planes.pattern.shape[1])
     spans = [list(_spans(*axis[:2], n, cell, images)) for axis, n in zip(axes, counts, strict=True)]
     jobs = list(product(range(0, len(images), together), *spans))
-    result = torch.zeros_like(images) if len(jobs) > 1 else None
+    result = None
     for done, (first, *place) in enumerate(jobs, start=1):
         chosen, extents = slice(first, first + together), [span.extent for span in place]
         tile = planes.tile(chosen, *extents)
@@ -64,9 +64,11 @@ def restore_in_tiles(
             tile = tile._replace(psf=psf.expand(len(tile.images), 1, -1, -1))
         tile = tile.to(restorer.device, restorer.dtype)
         sharp = converted(restorer.restore(tile), images.device, images.dtype)
-        if result is None:
+        if len(jobs) == 1:
             result = sharp.contiguous()
         else:
+            if result is None:  # A restorer may add channels of its own.
+                result = images.new_zeros(len(images), sharp.shape[1], *images.shape[2:])
             for axis, span in enumerate(reversed(place)):
                 sharp = sharp * span.share.view(-1, *[1] * axis)
             result[chosen, :, *extents] += sharp

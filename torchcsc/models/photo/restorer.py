@@ -14,7 +14,7 @@ from torchcsc.models.photo.noise import LEAST_LEVEL, NEVER, Degradation
 from torchcsc.models.photo.observation import observe
 from torchcsc.models.photo.psf_size import estimate_zoom, zoomed
 from torchcsc.models.photo.windows import Windows, measurement_windows
-from torchcsc.models.photons.restorer import looks_like_counts
+from torchcsc.models.photons.detector import looks_like_counts
 from torchcsc.models.restorer import (
     Estimates,
     Footprint,

@@ -9,7 +9,8 @@ from torch.nn import functional
 from torchcsc import checks
 from torchcsc.dictionary import DictionaryLike, as_scales
 from torchcsc.models.blocks import softsign
-from torchcsc.ops.boundary import Window, fast_window
+from torchcsc.models.photons.exposure import FAINT, window_for
+from torchcsc.ops.boundary import Window
 from torchcsc.ops.fourier import invert, multiplicity, power, spectrum, transform
 from torchcsc.ops.scales import layout_of
 from torchcsc.ops.strips import in_strips
@@ -17,7 +18,6 @@ from torchcsc.parameters import DictionaryModule
 from torchcsc.solvers.problem import per_sample
 
 SIGMAS = (0.65, 1.2, 2.5, 6.0)
-FAINT = 1e-3  # of a photon, and of a code's light that reaches the frame
 
 
 def gaussian_profiles() -> Tensor:
@@ -57,6 +57,10 @@ class PhotonCSC(DictionaryModule):
 
     def forward(self, counts: Tensor, mask: Tensor | None, psf: Tensor, floor: Tensor) -> Tensor:
         """Return the sharp light above ``floor`` ``(B,)``, for counts ``(B, 1, *size)``."""
+        return window_for(counts, psf).crop(self.on_grid(counts, mask, psf, floor))
+
+    def on_grid(self, counts: Tensor, mask: Tensor | None, psf: Tensor, floor: Tensor) -> Tensor:
+        """Return the same on the grid of ``window_for``, with the light from beyond the frame."""
         optics = _Optics(counts, mask, psf, self.dictionary)
         floor = per_sample(floor, counts) + FAINT
         light = optics.window.pad(counts - floor)
@@ -65,26 +69,14 @@ class PhotonCSC(DictionaryModule):
         brightest = per_sample(light.flatten(1).amax(1).relu() + 1, light)
         brightest = brightest / per_sample(optics.norms[:, 1:, 0].square(), light)
         for stage in range(self.stages):
-            sharp, blurred = optics.synthesised(codes)
-            variance = floor + blurred
-            ratios = optics.correlated((light - blurred) / variance)
-            # Over a high floor, the plain step would hardly move faint codes.
-            level = torch.minimum(variance, blurred + 0.3 * variance.sqrt())
-            state = (
-                codes,
-                step,
-                ratios * (variance / level),
-                sharp,
-                level,
-                variance,
-                optics.coverage,
-            )
+            state = (codes, step, *optics.evidence(codes, light, floor), optics.coverage)
             stepped = partial(self._step, stage, context, optics.norms)
             step = in_strips(stepped, *(x.flatten(2) for x in state)).view(codes.shape)
+            del state  # A third of the memory would otherwise be held through the next stage.
             codes = codes * step.exp() + 1e-7
             # Beyond the frame little holds a code back, and rounding would bring its light inside.
             codes = codes.minimum(brightest)
-        return optics.window.crop(optics.flux_corrected(codes, light, floor))
+        return optics.after_plain_step(codes, light, floor)
 
     def _step(self, stage: int, context: Tensor, norms: Tensor, *state: Tensor) -> Tensor:
         """Return the logarithm of the factor on each code."""
@@ -112,7 +104,7 @@ class PhotonCSC(DictionaryModule):
         return step.clamp(-2, 2)
 
     def working_maps(self) -> int:
-        return 11 * len(self.dictionary) + 8
+        return 11 * len(self.dictionary) + 12
 
     def extra_repr(self) -> str:
         return f"stages={self.stages}, width={self.width}"
@@ -123,7 +115,7 @@ class _Optics:
 
     def __init__(self, counts: Tensor, mask: Tensor | None, psf: Tensor, profiles: Tensor) -> None:
         self.ndim = ndim = counts.ndim - 2
-        self.window: Window = fast_window(counts.shape[2:], (3,) * ndim, psf.shape[2:], seam=0)
+        self.window: Window = window_for(counts, psf)
         self.grid = grid = self.window.grid
         self.weight = self.window.pad(torch.ones_like(counts) * (1 if mask is None else mask))
         self.filters = profiles.new_ones(len(profiles))
@@ -138,10 +130,13 @@ class _Optics:
         mtf_squared = power(self.blur)
         # The first one is a Wiener filter, which gets at the detail in fewer steps.
         wiener = self.filters[:1] * 1.03 / (mtf_squared + 0.03)
-        self.analysis_filters = torch.cat(
+        analysis = torch.cat(
             [wiener, self.filters.expand(len(mtf_squared), *self.filters.shape)], 1
         )
-        energies = self.analysis_filters.square() * mtf_squared * multiplicity(mtf_squared, grid)
+        energies = analysis.square() * mtf_squared * multiplicity(mtf_squared, grid)
+        # A real factor on a spectrum would be copied to a complex one at every stage.
+        self.analysis_filters = analysis * self.blur.conj()
+        self.filters = self.filters.to(self.blur.dtype)
         self.norms = energies.flatten(2).sum(2, keepdim=True).sqrt()
         sensitivity = self._analysed(self.weight)[:, 1:].clamp_min(0)
         self.coverage, self.sensitivity = (
@@ -164,21 +159,27 @@ class _Optics:
         first, second = (invert(x, self.grid).clamp_min(0) for x in (sharp, sharp * self.blur))
         return first, second
 
+    def evidence(self, codes: Tensor, light: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+        """Return Richardson-Lucy's ratios less 1, ``Dx``, the local level and the variance."""
+        sharp, blurred = self.synthesised(codes)
+        variance = floor + blurred
+        ratios = self.correlated((light - blurred) / variance)
+        # Over a high floor, the plain step would hardly move faint codes.
+        level = torch.minimum(variance, blurred + 0.3 * variance.sqrt())
+        return ratios * (variance / level), sharp, level, variance
+
     def correlated(self, error: Tensor) -> Tensor:
         """Average ``error`` under the Wiener filter, and then under each blurred filter."""
         return self._analysed(self.weight * error) / self.sensitivity
 
-    def flux_corrected(self, codes: Tensor, light: Tensor, floor: Tensor) -> Tensor:
-        """Take one plain step, and return ``Dx`` scaled to have the signal's flux."""
+    def after_plain_step(self, codes: Tensor, light: Tensor, floor: Tensor) -> Tensor:
+        """Return ``Dx`` after one step of Richardson-Lucy, which has no λ to lose light to."""
         blurred = self.synthesised(codes)[1]
         ratios = self.correlated((light - blurred) / (floor + blurred))
-        sharp, blurred = self.synthesised(codes * (1 + ratios[:, 2:3]).clamp_min(0))
-        return sharp * (self._total(light) / (self._total(blurred) + FAINT)).clamp(0, 1.25)
+        return self.synthesised(codes * (1 + ratios[:, 2:3]).clamp_min(0))[0]
 
     def _analysed(self, image: Tensor) -> Tensor:
-        return invert(
-            transform(image, self.ndim) * self.blur.conj() * self.analysis_filters, self.grid
-        )
+        return invert(transform(image, self.ndim) * self.analysis_filters, self.grid)
 
     def _total(self, image: Tensor) -> Tensor:
         return per_sample((self.weight * image).flatten(1).sum(1), image) + 1e-12

@@ -1,0 +1,32 @@
+"""The light that photon counts lose when a result is stored as integers."""
+
+import warnings
+
+import numpy as np
+
+from torchcsc.models.restorer import Estimates
+
+TOLERANCE = 0.01  # of the flux
+
+
+def after_rounding(values: np.ndarray, rounded: np.ndarray, estimates: Estimates) -> Estimates:
+    """Return the estimates with the flux of the ``rounded`` samples, and warn if that differs.
+
+    Both arrays are ``(*size, channels)``. A smooth result below half a count rounds to nothing.
+    """
+    if estimates.flux is None or estimates.offset is None or rounded.dtype.kind == "f":
+        return estimates
+    axes, floor = tuple(range(values.ndim - 1)), estimates.offset.clamp_min(0).cpu().numpy()
+    # Zero-filled margins lie below the offset, and hold no light.
+    measured = np.count_nonzero(values, axis=axes)
+    light = values.sum(axes, np.float64) - floor * measured
+    change = rounded.sum(axes, np.float64) - values.sum(axes, np.float64)
+    kept = 1 + np.divide(change, light, out=np.zeros_like(light), where=light >= 1)
+    worst = kept[np.abs(kept - 1).argmax()]
+    if abs(worst - 1) > TOLERANCE:
+        warnings.warn(
+            f"as {rounded.dtype.name} the result has {worst:.0%} of its flux; give floats, or "
+            "--float",
+            stacklevel=4,
+        )
+    return estimates._replace(flux=estimates.flux * estimates.flux.new_tensor(kept))
