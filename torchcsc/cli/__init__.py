@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         try:
             options = build_parser().parse_args(argv)
+            options.typed = sys.argv[1:] if argv is None else list(argv)
             if options.command == "train":
                 from torchcsc.cli import train
 

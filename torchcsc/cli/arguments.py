@@ -81,7 +81,8 @@ def build_parser() -> argparse.ArgumentParser:
         "motion:LENGTH,ANGLE (degrees anticlockwise), moffat:FWHM,BETA, airy:RADIUS, "
         "microscope:NA,WAVELENGTH,INDEX,SLICE,PIXEL (nanometres), or an image, stack, .npy, .mat "
         "or text file. A 3-D PSF restores z-stacks as volumes. "
-        "auto (default) estimates it, and gaussian, disk or motion alone estimates the numbers",
+        "auto (default) estimates it, and gaussian, disk or motion alone estimates the numbers. "
+        "stars averages the image's stars or beads, and moffat alone is fitted to them",
     )
     blurs.add_argument(
         "--channel-psf",
@@ -212,6 +213,12 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
     add("--gain", type=values.positive, help="photons, or electrons, per unit of the file")
     add("--offset", type=values.number, help="the value without light; minus a subtracted sky")
     add("--read-noise", type=values.noise, metavar="SIGMA", help="in photons")
+    add(
+        "--residual",
+        type=values.path,
+        metavar="PATH",
+        help="also write the misfit in standard deviations; a folder when OUT is one",
+    )
     existing = _add_common(parser)
     existing.add_argument(
         "--skip-existing", action="store_true", help="pass over inputs whose output exists"

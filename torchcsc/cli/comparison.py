@@ -11,6 +11,7 @@ from torchcsc.files.samples import rescale
 from torchcsc.files.writing import check_fits, write_picture
 
 _GAP = 8
+_STRETCH = 30  # The asinh curve is linear up to one part in so many of the range.
 
 
 def write_comparison(
@@ -23,7 +24,7 @@ def write_comparison(
 ) -> None:
     """Write two ``(H, W, C)`` images under their labels, on one 8-bit scale, and a PSF inset."""
     height, width, channels = after.shape
-    low, high = (0, 255) if after.dtype == np.uint8 else (float(after.min()), float(after.max()))
+    low, high, stretched = _scale(before, after)
     text_size = max(10, width // 28)
     top = 2 * text_size
     canvas = Image.new("RGB", (2 * width + _GAP, top + height), "white")
@@ -31,10 +32,13 @@ def write_comparison(
     for left, image, label in zip((0, width + _GAP), (before, after), labels, strict=True):
         shown = image if channels == 3 else image[..., 0]
         shown = np.nan_to_num(shown - np.result_type(image.dtype, np.float32).type(low), copy=False)
-        shown = rescale(shown.clip(0, high - low), (high - low) or 1, np.uint8)
-        canvas.paste(Image.fromarray(shown), (left, top))
+        shown = shown.clip(0, high - low) / ((high - low) or 1)
+        if stretched:
+            shown, label = np.arcsinh(_STRETCH * shown) / np.arcsinh(_STRETCH), f"{label} (asinh)"
+        canvas.paste(Image.fromarray(rescale(shown, 1, np.uint8)), (left, top))
         draw.text((left + text_size // 2, text_size // 2.5), label, "black", font)
     if psf is not None:
+        psf = psf if psf.ndim == 2 else psf.max(0)
         side = max(psf.shape) + 2
         inset = Image.new("L", (side, side))
         spot = Image.fromarray(rescale(psf, psf.max(), np.uint8))
@@ -44,3 +48,21 @@ def write_comparison(
     picture, format = Picture.of(np.asarray(canvas)), format_to_write(path)
     check_fits(picture, format, path)
     write_picture(path, picture, format, overwrite=overwrite)
+
+
+def _scale(before: np.ndarray, after: np.ndarray) -> tuple[float, float, bool]:
+    """Return the values for black and white, and whether the range between them is stretched.
+
+    A few stars or beads would leave all else black. Such images are clipped at percentiles, and
+    get the asinh curve of Lupton et al. (2004).
+    """
+    seen, sharp = (x[np.isfinite(x)] for x in (before, after))
+    if not (seen.size and sharp.size):
+        return 0, 1, False
+    if after.dtype == np.uint8 and sharp.max() >= 64:
+        return 0, 255, False
+    low, high = float(sharp.min()), float(sharp.max())
+    dark, usual, bright = np.percentile(seen, (0.5, 90, 99.9)).tolist()
+    if usual - dark >= 0.1 * (high - low):
+        return low, high, False
+    return dark, bright if bright > dark else high, True

@@ -19,10 +19,11 @@ class Job(NamedTuple):
     format: Format | None  # None: that of the source
     comparison: Path | None
     psf: Path | None
+    residual: Path | None = None
 
     @property
     def destinations(self) -> list[Path]:
-        return [path for path in (self.output, self.comparison, self.psf) if path is not None]
+        return list(filter(None, (self.output, self.comparison, self.psf, self.residual)))
 
 
 def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
@@ -30,6 +31,7 @@ def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
     inputs = [Path(name) for pattern in options.inputs for name in _expanded(pattern)]
     output = Path(options.output)
     compare, psf = (Path(name) if name else None for name in (options.compare, options.save_psf))
+    residual = Path(options.residual) if options.residual else None
     named = (options.psf, options.psf_grid, *(options.channel_psf or ()), options.mask)
     side_files = [Path(path) for path in named if isinstance(path, str | Path)]
     many = len(inputs) > 1 or inputs[0].is_dir()
@@ -37,8 +39,11 @@ def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
         _check_folder("-o", options.output)
         _check_folder("--compare", options.compare)
         _check_folder("--save-psf", options.save_psf)
+        _check_folder("--residual", options.residual)
         sources = _sources(inputs, side_files, warn)
         jobs = [_into_folder(source, output, options.format, compare, psf) for source in sources]
+        if residual:
+            jobs = [job._replace(residual=residual / _residual_name(job.output)) for job in jobs]
     else:
         format = format_to_write(output)
         if options.format and SUFFIXES[f".{options.format}"] != format:
@@ -47,10 +52,14 @@ def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
             format_to_write(path)
         if psf and format_to_write(psf).bits == 8:
             raise ValueError(f"{psf} would hold the PSF too coarsely; use .png, .tif or .npy")
-        jobs = [Job(inputs[0], output, format, compare, psf)]
+        if residual and format_to_write(residual).bits:
+            raise ValueError(
+                f"{residual} cannot hold the residual's floats; use .fits, .tif or .npy"
+            )
+        jobs = [Job(inputs[0], output, format, compare, psf, residual)]
     _check_clashes(jobs, side_files, options.force)
     if jobs[0].output != output:
-        for folder in filter(None, (output, compare, psf)):
+        for folder in filter(None, (output, compare, psf, residual)):
             folder.mkdir(parents=True, exist_ok=True)
             check_writable(folder / ".torchcsc")
     return jobs
@@ -126,6 +135,11 @@ def _into_folder(
     return Job(source, folder / name, format, comparison, psf / f"{name}.psf.png" if psf else None)
 
 
+def _residual_name(output: Path) -> str:
+    format = SUFFIXES.get(suffix_of(output))
+    return f"{output.name}.residual{suffix_of(output) if format and not format.bits else '.tif'}"
+
+
 def _check_clashes(jobs: list[Job], side_files: list[Path], force: bool) -> None:
     read = {_identity(path) for path in (*side_files, *(job.source for job in jobs))}
     written: dict[str, Job] = {}
@@ -133,7 +147,9 @@ def _check_clashes(jobs: list[Job], side_files: list[Path], force: bool) -> None
         for destination in job.destinations:
             identity = _identity(destination)
             if written.get(identity) is job:
-                raise ValueError(f"two of -o, --compare and --save-psf both name {destination}")
+                raise ValueError(
+                    f"two of -o, --compare, --save-psf and --residual name {destination}"
+                )
             if identity in written:
                 raise ValueError(
                     f"{written[identity].source} and {job.source} would both be written to "

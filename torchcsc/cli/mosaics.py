@@ -49,13 +49,21 @@ class MosaicDeblur:
             mask = np.ones(colour.shape, bool)  # The padding counts as missing.
         observed = None if mask is None else self._split(mask)
         planes, how = self.planes.restore(self._split(colour), white, observed, progress, dtype)
-        rows, columns = planes.shape[-3:-1]
-        cells = planes.reshape(*depth, rows, columns, self.period, self.period).swapaxes(-3, -2)
-        mosaic = cells.reshape(*depth, rows * self.period, columns * self.period, 1)
-        if how.found is not None and how.found.psf.numel() > 1:
+        if (residual := how.estimates.residual) is not None:
+            joined = self._joined(residual.movedim(0, -1).numpy(), height, width)
+            residual = torch.from_numpy(joined).movedim(-1, 0)
+            how = how._replace(estimates=how.estimates._replace(residual=residual))
+        if how.found is not None and how.found.psf.numel() > 1 and not depth:
             size = [self.period * n | 1 for n in how.found.psf.shape]
             how = how._replace(found=Found(resampled(how.found.psf, self.period, size)))
-        return mosaic[..., :height, :width, :], how
+        return self._joined(planes, height, width), how
+
+    def _joined(self, planes: np.ndarray, height: int, width: int) -> np.ndarray:
+        """Undo ``_split``."""
+        *depth, rows, columns, _ = planes.shape
+        cells = planes.reshape(*depth, rows, columns, self.period, self.period).swapaxes(-3, -2)
+        mosaic = cells.reshape(*depth, rows * self.period, columns * self.period, 1)
+        return mosaic[..., :height, :width, :]
 
     def _split(self, samples: np.ndarray) -> np.ndarray:
         """Pad ``(..., H, W, 1)`` with zeros to whole cells, and make each site a channel."""

@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -14,15 +15,17 @@ from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
 from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, under_torchrun
+from torchcsc.cli.record import record_of, write_residual
 from torchcsc.cli.reshaping import ReshapingDeblur
 from torchcsc.cli.stacks import StackDeblur
+from torchcsc.cli.stars import Stars
 from torchcsc.files.atomic import remove_abandoned
-from torchcsc.files.formats import FORMATS, Format, format_to_write
+from torchcsc.files.formats import FORMATS, Format
 from torchcsc.files.picture import Picture
 from torchcsc.files.psf import read_psf, read_psf_grid
 from torchcsc.files.reading import read_picture
-from torchcsc.files.writing import check_fits, write_image, write_picture
-from torchcsc.models.registry import DEFAULT_FOR_PATTERNS
+from torchcsc.files.writing import check_fits, write_picture, write_psf
+from torchcsc.models.registry import DEFAULT_FOR_PATTERNS, restorer_for
 from torchcsc.physics import VaryingBlur
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.estimate import Search
@@ -36,6 +39,7 @@ def restore_files(options: Namespace, console: Console) -> None:
     with joined() as team:
         # With too few files to go round, all work on each: on its time points and channels.
         team = team if len(jobs) < count and isinstance(deblur, StackDeblur) else None
+        team = None if options.residual else team
         share = jobs if team else jobs[rank::count]
         if len(share) < len(jobs):
             (console.say if under_torchrun() else console.warn)(
@@ -71,7 +75,11 @@ def _deblur(options: Namespace) -> StackDeblur | ReshapingDeblur:
     settings = {name: value for name, value in vars(options).items() if name in names}
     device, clipped = choose_device(options.device), getattr(options, "mask_clipped", False)
     model = DEFAULT_FOR_PATTERNS if reshaping and options.model == "auto" else options.model
+    model = "photons" if model == "auto" and any(isinstance(x, Stars) for x in psfs) else model
     settings |= {"model": resolve_model(model, ndim), "ndim": ndim}
+    settings["residual"] = bool(options.residual)
+    if options.residual and not restorer_for(settings["model"]).counts_photons:
+        raise ValueError("--residual needs a detector's noise, and so --model photons")
     build = partial(
         ArrayDeblur, noise=options.noise, device=device, mask_clipped=clipped, **settings
     )
@@ -113,13 +121,13 @@ def _run(
     result, how = deblur(picture, progress, team, str(job.output))
     if team and team.rank:
         return None
+    result = replace(result, history=record_of(how, options))
     write_picture(job.output, result, format, overwrite=options.force)
+    if job.residual and how.estimates.residual is not None:
+        write_residual(job.residual, result, how.estimates.residual, options.force)
     if job.psf and isinstance(deblur, StackDeblur):
-        psf = cast(Tensor, deblur.channels[0].psf) if how.found is None else how.found.psf
-        depth = format_to_write(job.psf).bits
-        write_image(
-            job.psf, psf / psf.max() if depth else psf, bit_depth=depth, overwrite=options.force
-        )
+        psf = cast(Tensor, deblur.psfs[0]) if how.found is None else how.found.psf
+        write_psf(job.psf, psf, options.force)
     if job.comparison:
         middle, labels = len(result.colour) // 2, ("before", "after")
         before, after = picture.colour[middle], result.colour[middle]
@@ -127,7 +135,7 @@ def _run(
         before = np.broadcast_to(before.repeat(zoom, 0).repeat(zoom, 1), after.shape)
         inset = None if how.found is None else how.found.psf.cpu().numpy()
         write_comparison(job.comparison, before, after, labels, options.force, inset)
-    said = ", ".join(_assumptions(how, options))
+    said = ", ".join(result.history or _assumptions(how, options))
     return f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)
 
 
@@ -157,11 +165,9 @@ def _assumptions(how: Restored, options: Namespace) -> Iterator[str]:
         blurred = height * width > 1
         shape = how.found.name or f"a blur of {width}×{height} pixels"
         yield f"found {shape if blurred else 'no blur'}"
-    noise, linear_light, gain, zoom, kept, *_ = how.estimates
+    noise, linear_light, _, zoom, kept, *_ = how.estimates
     if zoom is not None and (change := float(zoom.mean()) - 1):
         yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
-    if gain is not None:
-        yield f"{'gain' if options.gain else 'estimated gain'} {float(gain.mean()):.3g}"
     if noise is not None:
         level = float(noise.mean())
         yield (

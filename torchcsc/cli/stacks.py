@@ -1,21 +1,28 @@
 """The parts of a file that are restored one by one: its time points, channels, pages or volumes."""
 
+import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcsc.cli.mosaics import MosaicDeblur
 from torchcsc.cli.processes import Team
+from torchcsc.cli.stars import StarDeblur, Stars
 from torchcsc.files.picture import UNKNOWN, Picture
 from torchcsc.progress import Progress, progress_within
 from torchcsc.restoration.deblur import Restored
 from torchcsc.restoration.samples import ArrayDeblur
 
 _AXES = {"C": "channels", "T": "time points", "R": "positions", UNKNOWN: "of unknown arrangement"}
+_FIGURES = ("gain", "offset", "read_noise", "flux")
+
+PartDeblur = ArrayDeblur | MosaicDeblur | StarDeblur
 
 
 class Part(NamedTuple):
@@ -29,23 +36,34 @@ class StackDeblur:
 
     def __init__(
         self,
-        build: Callable[[Any], ArrayDeblur],
+        build: Callable[..., ArrayDeblur],
         psfs: list[Any],
         mask: np.ndarray | None,
         inpainting: bool,
         floats: bool,
     ) -> None:
-        self.build, self.psfs, self.channels = build, psfs, list(map(build, psfs))
+        self.build, self.psfs = partial(_deblur_for, build), psfs
+        self.channels = list(map(self.build, psfs))
+        # What stars give is known only later. Building one checks the other settings now.
+        known = next((x for x in self.channels if isinstance(x, ArrayDeblur)), None) or build(None)
+        self.ndim, self.denoising = known.ndim, bool(known.relative_noise)
         self.mask, self.inpainting, self.floats = mask, inpainting, floats
 
     def __call__(
         self, picture: Picture, progress: Progress, team: Team | None, name: str
     ) -> tuple[Picture, Restored]:
-        """Return the picture, whole in a team's first process, and a middle part's estimates."""
-        parts = list(_parts(picture, self.channels[0].ndim, len(self.psfs) > 1))
+        """Return the picture, whole in a team's first process, and what was estimated.
+
+        That is a middle part's, but the figures of photon counts are those of all parts, and their
+        residual has the shape of the picture's samples.
+        """
+        beads = all(isinstance(x, Stars) and not x.moffat for x in self.psfs) and _has_depth(
+            picture
+        )
+        parts = list(_parts(picture, 3 if beads else self.ndim, len(self.psfs) > 1))
         if len(self.psfs) not in (1, count := max(part.channel for part in parts) + 1):
             raise ValueError(f"it has {count} channels, but {len(self.psfs)} PSFs are given")
-        channels: Sequence[ArrayDeblur | MosaicDeblur] = self.channels
+        channels: Sequence[PartDeblur] = self.channels
         if picture.bayer:
             period = math.isqrt(len(picture.bayer))
             channels = [MosaicDeblur(self.build, psf, period) for psf in self.psfs]
@@ -64,18 +82,27 @@ class StackDeblur:
                 done = share if len(hows) == len(share) else []
                 content = b"".join(restored[part.place].tobytes() for part in done)
                 team.send(f"{name}/{team.rank}", content)
-        if team and not team.rank:
+        figures = [_figures(how) for how in hows]
+        if team and team.rank:
+            team.send(f"{name}/figures/{team.rank}", json.dumps(figures).encode())
+        elif team:
             _gather(restored, parts, team, name)
+            figures = _gathered_figures(figures, len(parts), team, name)
         valid = picture.valid
         if valid is not None and self.mask is not None and self.inpainting:
             valid = valid | ~self.mask[..., None]
         bits = None if self.floats else picture.bits
         known = [how for how in hows if how is not None] or [Restored(torch.empty(0))]
-        return replace(picture, colour=restored, valid=valid, bits=bits), known[len(known) // 2]
+        how = known[len(known) // 2]
+        if rows := [row for part in figures for row in part]:
+            columns = dict(zip(_FIGURES, torch.tensor(rows).T, strict=True))
+            residual = _residual(picture, share, hows)
+            how = how._replace(estimates=how.estimates._replace(**columns, residual=residual))
+        return replace(picture, colour=restored, valid=valid, bits=bits), how
 
     def _restore(
         self,
-        deblur: ArrayDeblur | MosaicDeblur,
+        deblur: PartDeblur,
         picture: Picture,
         part: Part,
         dtype: np.dtype,
@@ -100,9 +127,40 @@ class StackDeblur:
             if out.dtype.kind != "f":  # A good sample must not come to look like a missing one.
                 np.copyto(out, samples, where=out == picture.no_data)
             np.copyto(out, samples, where=blank & mask if self.inpainting else blank)
-        if self.inpainting and mask is not None and not self.channels[0].relative_noise:
+        if self.inpainting and mask is not None and not self.denoising:
             np.copyto(out, samples, where=mask & ~np.isnan(samples))
         return out, how
+
+
+def _deblur_for(build: Callable[..., ArrayDeblur], psf: Any) -> Any:
+    return StarDeblur(build, psf) if isinstance(psf, Stars) else build(psf)
+
+
+def _figures(how: Restored | None) -> list[list[float]]:
+    """Return a row of ``_FIGURES`` for each channel of a part, if it holds photon counts."""
+    if how is None or how.estimates.flux is None:
+        return []
+    return torch.stack([getattr(how.estimates, name) for name in _FIGURES], dim=1).tolist()
+
+
+def _residual(picture: Picture, parts: list[Part], hows: list[Restored | None]) -> Tensor | None:
+    """Put the parts' residuals together, if they have any. It is NaN in blank parts."""
+    residual = None
+    for part, how in zip(parts, hows, strict=True):
+        if how is not None and how.estimates.residual is not None:
+            if residual is None:
+                residual = np.full(picture.colour.shape, np.nan, np.float32)
+            residual[part.place] = how.estimates.residual.movedim(0, -1).numpy()
+    return None if residual is None else torch.from_numpy(residual)
+
+
+def _gathered_figures(own: list[Any], count: int, team: Team, name: str) -> list[Any]:
+    """Return the figures of all ``count`` parts, in their order."""
+    figures: list[Any] = [[]] * count
+    figures[:: team.count] = own
+    for other in range(1, team.count):
+        figures[other :: team.count] = json.loads(team.receive(f"{name}/figures/{other}"))
+    return figures
 
 
 def _gather(restored: np.ndarray, parts: list[Part], team: Team, name: str) -> None:
@@ -142,6 +200,14 @@ def _as_slice(pages: list[int]) -> slice | list[int]:
     """Return evenly spaced pages as a slice, which indexes a large volume without copying it."""
     steps = set(np.diff(pages).tolist())
     return pages if len(steps) > 1 else slice(pages[0], pages[-1] + 1, max(steps, default=1))
+
+
+def _has_depth(picture: Picture) -> bool:
+    """Return whether the pages are slices, or at least are not marked as anything else."""
+    if picture.indices is not None:
+        return "Z" in picture.indices
+    letters = [letter for letter, n in picture.axes if n > 1] if picture.axes else "I"
+    return len(picture.colour) > 1 and any(letter in "ZIQ" for letter in letters)
 
 
 def _depth_axis(letters: list[str]) -> int:

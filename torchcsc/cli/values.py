@@ -26,21 +26,24 @@ _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
 def psf(text: str) -> Any:
-    """Parse ``--psf`` into a tensor, the path of an existing file, or a ``Search``."""
+    """Parse ``--psf`` into a tensor, the path of an existing file, or a request to find it."""
+    from torchcsc.cli.stars import Stars
     from torchcsc.psf import builders
     from torchcsc.psf.blind.estimate import Search
     from torchcsc.psf.blind.families import BUILDERS
 
     name, colon, rest = text.partition(":")
     name = name.strip().lower()
-    known = name in _USAGES or (name == "auto" and not colon)
+    known = name in _USAGES or (name in ("auto", "stars") and not colon)
     if os.path.exists(text) and not (known and os.path.isdir(text)):
         return Path(text)
     if name in ("auto", *BUILDERS) and not colon:
         return Search(None if name == "auto" else name)
+    if name in ("stars", "moffat") and not colon:
+        return Stars(moffat=name == "moffat")
     if not known:
         raise ArgumentTypeError(
-            f"there is no file {text!r}; expected a file, auto, or numbers after one of "
+            f"there is no file {text!r}; expected a file, auto, stars, or numbers after one of "
             + ", ".join(f"{name}:" for name in _USAGES)
         )
     least, most, usage = _USAGES[name]

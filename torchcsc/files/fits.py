@@ -90,6 +90,8 @@ def write(
         checksum = "CHECKSUM" in header
         for key in _OUTDATED:
             header.remove(key, ignore_missing=True, remove_all=True)
+        for entry in picture.history:
+            header.add_history(entry.encode("unicode_escape").decode())
         parts[index] = part = (fits.ImageHDU if index else fits.PrimaryHDU)(samples, header)
         if no_data is not None and samples.dtype.kind != "f":
             part.header["BLANK"] = int(no_data) - int(part.header.get("BZERO", 0))

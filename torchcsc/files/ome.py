@@ -127,6 +127,21 @@ def retyped(xml: str, dtype: np.dtype) -> str:
     return _PIXELS.sub(changed, xml)
 
 
+def with_history(xml: str, history: str) -> str:
+    """Return the XML with a line added to the Description of each Image."""
+    document: Any = minidom.parseString(xml)
+    for image in _find(document, "Image"):
+        children = [node for node in image.childNodes if node.localName]
+        description = next((x for x in children if x.localName == "Description"), None)
+        if description is None:
+            description = document.createElement(image.tagName.replace("Image", "Description"))
+            earlier = ("AcquisitionDate", "ExperimenterRef")  # The schema fixes the order.
+            image.insertBefore(description, next(x for x in children if x.localName not in earlier))
+        line = "\n" * description.hasChildNodes() + history
+        description.appendChild(document.createTextNode(line))
+    return document.toxml(encoding="UTF-8").decode()
+
+
 def _renumber(pixels: Any, planes: dict[int, Plane], samples: int) -> None:
     """Keep only the channels and planes that are in ``planes``, and say which page holds each."""
     new = {}

@@ -46,6 +46,7 @@ class Picture:
     valid: np.ndarray | None = None  # (pages, height, width, 1); false where a mask hides a pixel
     bayer: str | None = None  # a mosaic's square of colours as displayed, as "RGGB"; "?" if unnamed
     bottom_up: bool = False  # whether the file counts rows upward, which moves a PSF's origin
+    history: tuple[str, ...] = ()  # how the samples were made, which FITS and TIFF files record
     extras: dict[str, Any] = field(default_factory=dict)  # keywords for the writer of `format`
     own: tuple[str, ...] = ()  # names, for warnings, of the metadata in `extras`
     lost: tuple[str, ...] = ()  # names of the metadata that no output keeps

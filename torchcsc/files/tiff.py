@@ -115,8 +115,10 @@ def write(
     compressed = compressed and picture.bits is None
     bigtiff = pixels.nbytes > MOST_CLASSIC_BYTES
     resolution, description = picture.resolution, describing(picture, bigtiff, compressed, **layout)
-    if not layout and (caption := caption_of(picture)):
-        description |= {"description": caption, "metadata": None}
+    caption = caption_of(picture)
+    if not layout and (caption or picture.valid is not None):
+        lines = filter(None, (caption, ", ".join(picture.history).encode("unicode_escape")))
+        description |= {"description": b"\n".join(lines) or None, "metadata": None}
     if picture.valid is not None:  # tifffile's own description would have to cover the mask too.
         description["metadata"] = description["metadata"] or None
     tags = [*tags, *tags_to_write(picture), *description.pop("extratags", ())]

@@ -69,12 +69,15 @@ def describing(
 ) -> dict[str, Any]:
     """Return tifffile's keywords for writing the layout that ``layout_of`` found."""
     dtype, plain = picture.colour.dtype, {"metadata": None, "bigtiff": bigtiff}
+    history = ", ".join(picture.history).encode("unicode_escape").decode()
     if xml is not None:
+        xml = ome.with_history(xml, history) if history else xml
         return plain | {"description": ome.retyped(xml, dtype).encode()}
     channels = picture.colour.shape[-1] + (picture.alpha is not None)
     axes = "".join(letter for letter, _ in picture.axes) + "YX" + "S" * (channels > 1)
     if imagej is None or channels not in (1, 3, 4):
-        return plain | {"metadata": notes or {}}
+        return plain | {"metadata": _with_history(notes or {}, history)}
+    imagej = _with_history(imagej, history)
     # Uncompressed, ImageJ's format passes 4 GB without BigTIFF, by listing its first page only.
     if dtype.char in ("B" if channels > 1 else "BHhf") and not (bigtiff and compressed):
         return {"imagej": True, "metadata": imagej | {"axes": axes}}
@@ -85,6 +88,13 @@ def describing(
         "description": tifffile.imagej_description(shape, axes=axes, rgb=channels > 1, **text),
         "extratags": tifffile.imagej_metadata_tag(imagej, "<"),
     }
+
+
+def _with_history(notes: dict[str, Any], history: str) -> dict[str, Any]:
+    """Add to the history that a description of keys and values may hold already."""
+    if not history:
+        return notes
+    return notes | {"history": f"{notes['history']}; {history}" if "history" in notes else history}
 
 
 def _axes(series: Any) -> Axes | None:

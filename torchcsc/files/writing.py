@@ -66,6 +66,18 @@ def write_image(
     write_picture(path, picture, format, overwrite=overwrite)
 
 
+def write_psf(path: Path, psf: Tensor, overwrite: bool) -> None:
+    """Write a PSF ``(h, w)`` or ``(d, h, w)``. In a format of integers its peak is white."""
+    format = format_to_write(path)
+    if psf.ndim == 2:
+        scaled = psf / psf.max() if format.bits else psf
+        write_image(path, scaled, bit_depth=format.bits, overwrite=overwrite)
+    else:
+        picture = Picture(psf.cpu().numpy()[..., None], axes=(("Z", len(psf)),))
+        check_fits(picture, format, path)
+        write_picture(path, picture, format, overwrite=overwrite)
+
+
 def check_fits(picture: Picture, format: Format, path: Path) -> None:
     """Raise if ``format`` cannot stand for the picture, and warn of what it would lose."""
     dtype = picture.colour.dtype

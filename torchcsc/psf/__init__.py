@@ -1,4 +1,4 @@
-"""Point spread functions: those of common blurs, and in ``blind`` the search for an unknown one."""
+"""Point spread functions: of common blurs, of stars and beads, and in ``blind`` unknown ones."""
 
 from torchcsc.psf.builders import disk_psf, gaussian_psf, motion_psf
 

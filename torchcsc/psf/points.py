@@ -64,7 +64,7 @@ def psf_from_point(image: Any, place: Sequence[int], size: int | None = None) ->
         window = tuple(slice(max(n - reach, 0), n + reach + 1) for n in start)
         corner = np.array([part.start for part in window])
         cut = without_hot_pixels(filled(image[window]))
-        spot = _spot_at(cut, _brightest_near(cut, start - corner))
+        spot = spot_at(cut, _brightest_near(cut, start - corner))
         # A cut-out that the light nearly fills has no true background on its rim.
         if spot and np.abs(np.argwhere(spot.light) + corner - start).max() < 0.75 * reach:
             break
@@ -97,7 +97,7 @@ def cleaned_psf(weights: np.ndarray) -> np.ndarray:
         weights = np.fft.fftshift(weights)  # It is split over the corners.
     repaired = without_hot_pixels(weights)
     peak = _brightest(_smoothed(repaired))
-    if _is_raw(repaired, peak) and (spot := _spot_at(repaired, peak)):
+    if _is_raw(repaired, peak) and (spot := spot_at(repaired, peak)):
         return centred(spot.light)
     if not volume:
         return weights
@@ -134,15 +134,15 @@ def without_hot_pixels(image: np.ndarray) -> np.ndarray:
 
 def noise_of(samples: np.ndarray) -> float:
     """Return a robust standard deviation of white noise, from second differences along rows."""
-    return _deviation(np.diff(samples, 2)) / 6**0.5 if samples.shape[-1] > 2 else 0.0
+    return robust_deviation(np.diff(samples, 2)) / 6**0.5 if samples.shape[-1] > 2 else 0.0
 
 
-def centre_of(light: np.ndarray) -> np.ndarray:
-    """Return the indices of the centroid. In a volume only the bright part counts.
+def centre_of(light: np.ndarray, bright_only: bool = False) -> np.ndarray:
+    """Return the indices of the centroid. In a volume only the bright part ever counts.
 
     Each slice of a widefield PSF holds the same light, so its centroid says nothing of the focus.
     """
-    if light.ndim == 3:
+    if bright_only or light.ndim == 3:
         light = light - 0.25 * light.max()
     return np.array(ndimage.center_of_mass(light.clip(0)))
 
@@ -185,11 +185,11 @@ def _checked(image: Any, place: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     return image, indices.round().astype(int)
 
 
-def _spot_at(cut: np.ndarray, peak: tuple[int, ...]) -> Spot | None:
+def spot_at(cut: np.ndarray, peak: tuple[int, ...]) -> Spot | None:
     """Separate the source at ``peak`` from all else, or return None if it does not stand out."""
     from skimage.segmentation import watershed
 
-    background = _background(cut, peak)
+    background = background_at(cut, peak)
     light = cut - background.level
     smooth = _smoothed(light)
     if smooth[peak] <= 6 * background.clutter + 1e-9 * abs(background.level):
@@ -207,28 +207,28 @@ def _spot_at(cut: np.ndarray, peak: tuple[int, ...]) -> Spot | None:
     return Spot(light, cores == cores[peak]) if light.any() else None
 
 
-def _background(cut: np.ndarray, peak: tuple[int, ...]) -> Background:
+def background_at(cut: np.ndarray, peak: tuple[int, ...]) -> Background:
     """Measure the background on the rim of the plane that holds the peak."""
     plane, smooth = (_rim(x[peak[:-2]]) for x in (cut, _smoothed(cut)))
     # The median of the smoothed plane is finer than that of whole counts.
     level = float(np.median(_rim(_smoothed(cut[peak[:-2]]))))
     noise = noise_of(plane)
     smoothed_noise = noise / (2 * SMOOTHING * np.pi**0.5) ** (cut.ndim / 2)
-    texture = max(_deviation(smooth) - smoothed_noise, 0)
+    texture = max(robust_deviation(smooth) - smoothed_noise, 0)
     return Background(level, noise, smoothed_noise + texture, texture)
 
 
 def _is_raw(weights: np.ndarray, peak: tuple[int, ...]) -> bool:
     """Return whether a spot lies on a flat or noisy ground that holds part of the array's sum."""
-    plane, (level, noise, *_) = weights[peak[:-2]], _background(weights, peak)
+    plane, (level, noise, *_) = weights[peak[:-2]], background_at(weights, peak)
     rim, total = _rim(plane), np.abs(weights).sum()
     if plane.max() - level < max(level - plane.min(), 0.25 * level):
         return False  # It is flat, or dark on white.
-    if _deviation(rim) <= 0.05 * level + 2 * noise and level * weights.size > 0.25 * total:
+    if robust_deviation(rim) <= 0.05 * level + 2 * noise and level * weights.size > 0.25 * total:
         return True
     # Diffraction rings pass for noise, but are symmetric. Exact zeros are left by a clean-up.
-    noise = min(noise, _deviation(rim - _rim(plane[::-1, ::-1])))
-    noisy = _deviation(rim) < 2 * noise and (rim == 0).mean() < 0.25
+    noise = min(noise, robust_deviation(rim - _rim(plane[::-1, ::-1])))
+    noisy = robust_deviation(rim) < 2 * noise and (rim == 0).mean() < 0.25
     return bool(noisy and (abs(level) + noise) * weights.size > 0.02 * total)
 
 
@@ -251,5 +251,6 @@ def _smoothed(image: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter(image, SMOOTHING)
 
 
-def _deviation(samples: np.ndarray) -> float:
+def robust_deviation(samples: np.ndarray) -> float:
+    """Return the standard deviation of normal samples from their median absolute deviation."""
     return MAD_TO_SIGMA * float(np.median(np.abs(samples - np.median(samples))))
