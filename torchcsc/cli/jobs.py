@@ -147,9 +147,7 @@ def _check_clashes(jobs: list[Job], side_files: list[Path], force: bool) -> None
         for destination in job.destinations:
             identity = _identity(destination)
             if written.get(identity) is job:
-                raise ValueError(
-                    f"two of -o, --compare, --save-psf and --residual name {destination}"
-                )
+                raise ValueError(f"two of the options for outputs both name {destination}")
             if identity in written:
                 raise ValueError(
                     f"{written[identity].source} and {job.source} would both be written to "

@@ -15,6 +15,7 @@ from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
 from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, under_torchrun
+from torchcsc.cli.proportions import check_detector
 from torchcsc.cli.record import record_of, write_residual
 from torchcsc.cli.reshaping import ReshapingDeblur
 from torchcsc.cli.stacks import StackDeblur
@@ -153,6 +154,7 @@ def _opened(
         raise ValueError(
             f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
         )
+    check_detector(options, picture)
     result = deblur.outline(picture) if isinstance(deblur, ReshapingDeblur) else picture
     check_fits(result, format, job.output)
     return picture, format

@@ -43,8 +43,9 @@ def psf(text: str) -> Any:
         return Stars(moffat=name == "moffat")
     if not known:
         raise ArgumentTypeError(
-            f"there is no file {text!r}; expected a file, auto, stars, or numbers after one of "
+            f"there is no file {text!r}; expected a file, auto, or numbers after one of "
             + ", ".join(f"{name}:" for name in _USAGES)
+            + "; or stars"
         )
     least, most, usage = _USAGES[name]
     words = [word.strip() for word in rest.split(",")]

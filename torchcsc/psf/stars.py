@@ -169,4 +169,4 @@ def _combined(stamps: list[tuple[np.ndarray, float]]) -> np.ndarray:
     median = np.ma.median(stack, axis=0)
     stack = np.ma.masked_where((stack - median > 4 * noise + 0.2 * abs(median)).filled(True), stack)
     weights = np.broadcast_to(noise**-2, stack.shape)
-    return np.ma.average(stack, axis=0, weights=weights).filled(0)
+    return np.ma.filled(np.ma.average(stack, axis=0, weights=weights), 0)

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -118,7 +118,7 @@ def restore(
         restored = restored[..., 0]
     result: Any = np.ascontiguousarray(restored, array.dtype)
     if hasattr(image, "unit"):  # It is a Quantity of Astropy.
-        result = type(image)(result, image.unit, dtype=result.dtype)
+        result = cast(Any, type(image))(result, image.unit, dtype=result.dtype)
     if not isinstance(image, np.ndarray):
         from PIL import Image
 

@@ -36,7 +36,7 @@ def detector_of(
     """
     gain, offset, read = options.gain, options.offset, options.read_noise
     if has_values(image) and (gain, offset, read) != (None, None, None):
-        _check_proportions(image[None], None if mask is None else mask[None], options)
+        _check_given(image[None], None if mask is None else mask[None], options)
     if gain is not None and offset is not None and (read is not None or noise is not None):
         variance = noise.square() * gain if noise is not None else (read or 0) ** 2 / gain
         one = image.new_ones(())
@@ -62,25 +62,16 @@ def looks_like_counts(image: Tensor, mask: Tensor | None) -> bool:
     return bool(bright.median() > 4 * dark.median())
 
 
-def _check_proportions(images: Tensor, mask: Tensor | None, options: Options) -> None:
-    """Refuse settings that leave an image no photons, or more than can be computed with."""
-    low, high = float(lowest(images, mask)), float(highest(images, mask))
+def check_proportions(low: float, high: float, options: Options) -> None:
+    """Refuse settings that leave values from ``low`` to ``high`` no photons, or far too many."""
     if low == high == 0:  # It is a blank page.
         return
     gain, offset, read = options.gain, options.offset, options.read_noise
     light = high - (offset or 0)
-    if offset is not None:
-        if light < 0:
-            raise ValueError(f"the offset {offset:g} is above its highest value, {high:g}")
-        if low - offset > 1e5 * (high - low) > 0:
-            raise ValueError(f"the offset {offset:g} is far below its values, {low:g} to {high:g}")
-        # Read noise spreads a dark image to both sides of a true offset.
-        mean = float(average(images, mask))
-        if offset - mean > 0.1 * (mean - low):
-            warnings.warn(
-                f"the offset {offset:g} is above the mean value, {mean:g}, so faint light is lost",
-                stacklevel=2,
-            )
+    if offset is not None and light < 0:
+        raise ValueError(f"the offset {offset:g} is above its highest value, {high:g}")
+    if offset is not None and low - offset > 1e5 * (high - low) > 0:
+        raise ValueError(f"the offset {offset:g} is far below its values, {low:g} to {high:g}")
     if gain is not None and light > 0 and not FEWEST_PHOTONS < light * gain < MOST_PHOTONS:
         raise ValueError(
             f"the gain {gain:g} makes its highest value {light * gain:.1g} photons; "
@@ -94,6 +85,18 @@ def _check_proportions(images: Tensor, mask: Tensor | None, options: Options) ->
         raise ValueError(
             f"the read noise {read:g} exceeds the whole range of its values, which is "
             f"{gain * (high - low):.3g} photons"
+        )
+
+
+def _check_given(images: Tensor, mask: Tensor | None, options: Options) -> None:
+    low, mean, high = (float(x(images, mask)) for x in (lowest, average, highest))
+    check_proportions(low, high, options)
+    # Read noise spreads a dark image to both sides of a true offset.
+    if options.offset is not None and options.offset - mean > 0.1 * (mean - low) > 0:
+        warnings.warn(
+            f"the offset {options.offset:g} is above the mean value, {mean:g}, so faint light is "
+            "lost",
+            stacklevel=2,
         )
 
 
