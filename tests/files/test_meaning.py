@@ -19,7 +19,8 @@ def test_ome_keeps_its_axes_sizes_and_names(run):
     about = {"axes": "TZCYX", "PhysicalSizeZ": 0.3, "Channel": {"Name": ["DAPI", "GFP"]}}
     tifffile.imwrite("in.ome.tif", stack, metadata=about)
     np.save("bead.npy", BEAD)
-    assert run("deblur in.ome.tif --psf bead.npy -o out.ome.tif") == ""
+    (warning,) = run("deblur in.ome.tif --psf bead.npy -o out.ome.tif").splitlines()
+    assert "light crosses the edges" in warning  # Three slices are few for this PSF.
     with tifffile.TiffFile("out.ome.tif") as tiff:
         restored, axes, xml = tiff.asarray(), tiff.series[0].axes, tiff.ome_metadata
     assert (restored.shape, axes) == (stack.shape, "TZCYX")
