@@ -180,3 +180,11 @@ def test_astropys_arrays():
     for image in (counts, counts * units.electron):
         with pytest.raises(TypeError, match=r"image\.unmasked"):
             restore(masked.Masked(image, counts > 60), PSF, model="photons")
+
+
+def test_light_that_is_fainter_than_the_read_noise_keeps_its_flux():
+    random = np.random.default_rng(0)
+    light = (cells(random, (96, 96))[1] - 5) / 20
+    image = 100 + random.normal(random.poisson(light), 3)
+    restored = restore(image, PSF, model="photons", gain=1, offset=100, read_noise=3)
+    assert (restored - 100).sum() == pytest.approx((image - 100).sum(), rel=0.05)

@@ -1,6 +1,5 @@
 """A detector's gain, offset and read noise: estimating what is not given, and checking the rest."""
 
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from torchcsc.models.restorer import Options
 from torchcsc.ops.noise import BANDS, MOST_PATCHES, PATCH, band_energies, patches_of
-from torchcsc.ops.statistics import average, highest, lowest
+from torchcsc.ops.statistics import highest, lowest
 from torchcsc.runtime import has_values
 
 BRIGHTEST_SKY = 300.0**2  # Noise that does not grow with the signal counts as so many photons.
@@ -36,7 +35,8 @@ def detector_of(
     """
     gain, offset, read = options.gain, options.offset, options.read_noise
     if has_values(image) and (gain, offset, read) != (None, None, None):
-        _check_given(image[None], None if mask is None else mask[None], options)
+        observed = image[None], None if mask is None else mask[None]
+        check_proportions(float(lowest(*observed)), float(highest(*observed)), options)
     if gain is not None and offset is not None and (read is not None or noise is not None):
         variance = noise.square() * gain if noise is not None else (read or 0) ** 2 / gain
         one = image.new_ones(())
@@ -85,18 +85,6 @@ def check_proportions(low: float, high: float, options: Options) -> None:
         raise ValueError(
             f"the read noise {read:g} exceeds the whole range of its values, which is "
             f"{gain * (high - low):.3g} photons"
-        )
-
-
-def _check_given(images: Tensor, mask: Tensor | None, options: Options) -> None:
-    low, mean, high = (float(x(images, mask)) for x in (lowest, average, highest))
-    check_proportions(low, high, options)
-    # Read noise spreads a dark image to both sides of a true offset.
-    if options.offset is not None and options.offset - mean > 0.1 * (mean - low) > 0:
-        warnings.warn(
-            f"the offset {options.offset:g} is above the mean value, {mean:g}, so faint light is "
-            "lost",
-            stacklevel=2,
         )
 
 

@@ -13,7 +13,7 @@ MOST_OUTSIDE = 0.2  # the share of the light that may cross the frame without a 
 
 
 def flux_ratio(planes: Planes, sharp: Tensor) -> Tensor:
-    """Return each result's light over its image's, and warn if much of it crosses the frame."""
+    """Return each result's light over its image's, and warn of what makes it doubtful."""
     assert planes.psf is not None
     gain, zero, floor = planes.extras
     observed = 1 if planes.mask is None else planes.mask > 0
@@ -24,8 +24,14 @@ def flux_ratio(planes: Planes, sharp: Tensor) -> Tensor:
     if has_values(sharp):
         crossing = _crossing_share(light.clamp_min_(0), planes.psf.detach())
         # A sum that is mostly noise gives no ratio to speak of.
-        variance = (before + (floor - zero) * light[0].numel()) / gain
-        significant = before.square() > 100**2 * variance
+        variance = (before.abs() + (floor - zero) * light[0].numel()) / gain
+        significant = before > 100 * variance.sqrt()
+        if ((before < -5 * variance.sqrt()) & planes.images.flatten(1).any(1)).any():
+            warnings.warn(
+                "the offset, or zero, is above the mean value, and the result is never below it, "
+                "so faint light is lost",
+                stacklevel=2,
+            )
         share = float(torch.maximum(crossing, (flux - 1).abs() * significant).max())
         if share > MOST_OUTSIDE:
             warnings.warn(
