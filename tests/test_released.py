@@ -131,7 +131,7 @@ def test_shipped_models_give_what_they_gave_in_af60aca(name):
 
 def test_a_name_keeps_its_weights():
     files = (Path(__file__).parents[1] / "weights").glob("*.safetensors")
-    files = [x for x in files if x.stem != "photo-2"]  # Its card says that it may still change.
+    files = [x for x in files if "may still change" not in x.with_suffix(".md").read_text()]
     assert {x.stem: hashlib.sha256(x.read_bytes()).hexdigest()[:12] for x in files} == {
         "admm": "aef858aab7d7",
         "colour": "a9b6c332210f",

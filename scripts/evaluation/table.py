@@ -23,6 +23,7 @@ class Case:
         psf: The PSF that the methods are given, or None if they are given none.
         options: Keyword arguments for ``restore``. They take precedence over ``psf``.
         shifted: Whether a result may be shifted against the truth, and must be aligned first.
+        report: What the last model that ran said of its result, if a table asks for that.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Case:
     psf: np.ndarray | None
     options: Mapping[str, Any] = field(default_factory=dict)
     shifted: bool = False
+    report: dict[str, Any] = field(default_factory=dict)
 
 
 class Metric(NamedTuple):

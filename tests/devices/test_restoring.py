@@ -172,9 +172,9 @@ def test_the_command_searches_and_restores_on_its_device(gpu, tmp_path):
     for device in (torch.device("cpu"), gpu):
         image, psf = (tmp_path / f"{device.type}{suffix}" for suffix in (".png", ".npy"))
         line = ["deblur", tmp_path / "in.png", "-o", image, "--save-psf", psf, "--device", device]
-        with mock.patch.object(multistart, "_refiner", wraps=multistart._refiner) as refiner:
+        with mock.patch.object(multistart, "shipped", wraps=multistart.shipped) as refiner:
             assert main(list(map(str, line))) == 0
-        assert {call.args[0] for call in refiner.call_args_list} == {device}
+        assert {call.args[1] for call in refiner.call_args_list} == {device}
         results.append((np.array(Image.open(image)), read_psf(psf)))
     assert results[0][1].numel() > 1
     for found, expected in zip(*results[::-1], strict=True):

@@ -16,8 +16,6 @@ from torchcsc.cli import main
 from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood, negative_log_likelihood
-from torchcsc.psf.blind.multistart import NARROW, select_candidates
-from torchcsc.psf.blind.pyramid import Plan
 from torchcsc.psf.blind.shapes import radius
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255
@@ -116,10 +114,11 @@ def test_a_family_is_fitted_and_saved_for_reuse(deblur):
 
 
 @pytest.mark.slow
-def test_a_moving_subject_is_said_and_can_be_pointed_at(deblur):
+def test_a_moving_subject_is_left_alone_and_can_be_pointed_at(deblur):
     sharp, shot = blurred(skimage.data.astronaut() / 255, motion_psf(17, 0))
     shot[:, 260:] = sharp[:, 260:]
-    assert "disagree about the blur" in deblur(shot, "--compare both.png").err
+    assert "found" not in deblur(shot, "--compare both.png").out.replace("not found", "")
+    assert psnr(np.array(Image.open("out.png")), shot) > 40
     printed = deblur(shot, "--psf motion --psf-region 0,100,250,300")
     assert printed.err == ""
     assert float(re.search(r"found motion:([\d.]+)", printed.out)[1]) == pytest.approx(17, abs=2)
@@ -139,16 +138,6 @@ def test_the_true_shake_is_likelier_than_a_part_of_it_or_than_none():
     part[5:], none = 0, functional.pad(torch.ones(1, 1), (6,) * 4)
     true, *others = (negative_log_likelihood(view, psf / psf.sum()) for psf in (HOOK, part, none))
     assert true < min(others) - 0.05
-
-
-@pytest.mark.parametrize(("blur", "widest"), [(HOOK, 99), (gaussian_psf(0.7), NARROW)])
-def test_the_search_goes_on_from_the_candidate_that_blurred_the_image(blur, widest):
-    shot = torch.from_numpy(stored(blurred(SCENE, blur)[1], 0.004).mean(2) / 255).float()
-    view = View(*working_grey(shot[None, None], None), 1)
-    candidates = [gaussian_psf(0.7), disk_psf(5), HOOK, motion_psf(11)]
-    (plan,) = select_candidates(view, candidates, Plan([2, 1], 99), False)
-    assert torch.equal(plan.start, blur)
-    assert plan.widest == widest
 
 
 @pytest.mark.slow

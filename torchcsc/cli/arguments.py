@@ -17,6 +17,7 @@ _EXAMPLES = {
     "demo": ["torchcsc demo"],
     "deblur": [
         "torchcsc deblur shaken.jpg -o sharp.png",
+        "torchcsc deblur shaken.jpg --preview -o sheet.png",
         "torchcsc deblur soft.jpg --psf gaussian:1.5 -o sharp.png",
         "torchcsc deblur shaken.png --psf motion:15,30 -o sharp.png --compare both.png",
         "torchcsc deblur scans/ --psf measured.tif -o restored/ --skip-existing",
@@ -82,6 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         "microscope:NA,WAVELENGTH,INDEX,SLICE,PIXEL (nanometres), or an image, stack, .npy, .mat "
         "or text file. A 3-D PSF restores z-stacks as volumes. "
         "auto (default) estimates it, and gaussian, disk or motion alone estimates the numbers. "
+        "point:X,Y takes it from the star or the trail of a light at that place. "
         "stars averages the image's stars or beads, and moffat alone is fitted to them",
     )
     blurs.add_argument(
@@ -102,7 +104,19 @@ def build_parser() -> argparse.ArgumentParser:
         "--psf-region",
         type=values.region,
         metavar="LEFT,TOP,WIDTH,HEIGHT",
-        help="estimate the blur in this part of the image alone",
+        help="estimate the blur in this part of the image alone, and undo it everywhere",
+    )
+    deblur.add_argument(
+        "--region",
+        type=values.region,
+        metavar="LEFT,TOP,WIDTH,HEIGHT",
+        help="deblur this part alone, with a soft edge; or an image that is white in that part",
+    )
+    deblur.add_argument(
+        "--preview",
+        action="store_true",
+        help="write to OUT a sheet with a crop at three strengths, and print the command that "
+        "restores the whole image with the same PSF",
     )
     deblur.add_argument(
         "--save-psf",
@@ -141,6 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
         other.set_defaults(
             psf=None, channel_psf=None, psf_grid=None, psf_region=None, save_psf=None
         )
+        other.set_defaults(region=None, preview=False)
     # cli/train.py parses these arguments, since it needs torch for that.
     train = commands.add_parser("train", help="train on your data", examples=[], prefix_chars="+")
     train.add_argument("arguments", nargs=argparse.REMAINDER)

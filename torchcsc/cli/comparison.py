@@ -15,21 +15,18 @@ _STRETCH = 30  # The asinh curve is linear up to one part in so many of the rang
 
 
 def write_comparison(
-    path: Path,
-    before: np.ndarray,
-    after: np.ndarray,
-    labels: tuple[str, str],
-    overwrite: bool,
-    psf: np.ndarray | None = None,
+    path: Path, panels: dict[str, np.ndarray], overwrite: bool, psf: np.ndarray | None = None
 ) -> None:
-    """Write two ``(H, W, C)`` images under their labels, on one 8-bit scale, and a PSF inset."""
+    """Write ``(H, W, C)`` images under their labels, on one 8-bit scale, and a PSF inset."""
+    before, after = next(iter(panels.values())), list(panels.values())[-1]
     height, width, channels = after.shape
     low, high, stretched = _scale(before, after)
     text_size = max(10, width // 28)
     top = 2 * text_size
-    canvas = Image.new("RGB", (2 * width + _GAP, top + height), "white")
+    canvas = Image.new("RGB", (len(panels) * (width + _GAP) - _GAP, top + height), "white")
     draw, font = ImageDraw.Draw(canvas), ImageFont.load_default(text_size)
-    for left, image, label in zip((0, width + _GAP), (before, after), labels, strict=True):
+    for number, (label, image) in enumerate(panels.items()):
+        left = number * (width + _GAP)
         shown = image if channels == 3 else image[..., 0]
         shown = np.nan_to_num(shown - np.result_type(image.dtype, np.float32).type(low), copy=False)
         shown = shown.clip(0, high - low) / ((high - low) or 1)
@@ -44,7 +41,7 @@ def write_comparison(
         spot = Image.fromarray(rescale(psf, psf.max(), np.uint8))
         inset.paste(spot, ((side - spot.width) // 2, (side - spot.height) // 2))
         side = max(min(height, width) // 5, 1)
-        canvas.paste(inset.resize((side, side), Image.Resampling.NEAREST), (width + _GAP, top))
+        canvas.paste(inset.resize((side, side), Image.Resampling.NEAREST), (left, top))
     picture, format = Picture.of(np.asarray(canvas)), format_to_write(path)
     check_fits(picture, format, path)
     write_picture(path, picture, format, overwrite=overwrite)

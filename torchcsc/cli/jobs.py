@@ -33,6 +33,7 @@ def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
     compare, psf = (Path(name) if name else None for name in (options.compare, options.save_psf))
     residual = Path(options.residual) if options.residual else None
     named = (options.psf, options.psf_grid, *(options.channel_psf or ()), options.mask)
+    named += (options.region, options.psf_region)
     side_files = [Path(path) for path in named if isinstance(path, str | Path)]
     many = len(inputs) > 1 or inputs[0].is_dir()
     if many or output.is_dir() or options.output.endswith(("/", os.sep)):
@@ -41,7 +42,8 @@ def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
         _check_folder("--save-psf", options.save_psf)
         _check_folder("--residual", options.residual)
         sources = _sources(inputs, side_files, warn)
-        jobs = [_into_folder(source, output, options.format, compare, psf) for source in sources]
+        suffix = options.format or ("png" if options.preview else None)
+        jobs = [_into_folder(source, output, suffix, compare, psf) for source in sources]
         if residual:
             jobs = [job._replace(residual=residual / _residual_name(job.output)) for job in jobs]
     else:
@@ -57,7 +59,9 @@ def plan(options: Namespace, warn: Callable[[str], None]) -> list[Job]:
                 f"{residual} cannot hold the residual's floats; use .fits, .tif or .npy"
             )
         jobs = [Job(inputs[0], output, format, compare, psf, residual)]
-    _check_clashes(jobs, side_files, options.force)
+    if options.preview:  # The command that it prints needs the PSF in a file.
+        jobs = [job._replace(psf=job.psf or Path(f"{job.output}.psf.png")) for job in jobs]
+    _check_clashes(jobs, side_files, options.force, in_place=not options.preview)
     if jobs[0].output != output:
         for folder in filter(None, (output, compare, psf, residual)):
             folder.mkdir(parents=True, exist_ok=True)
@@ -140,7 +144,7 @@ def _residual_name(output: Path) -> str:
     return f"{output.name}.residual{suffix_of(output) if format and not format.bits else '.tif'}"
 
 
-def _check_clashes(jobs: list[Job], side_files: list[Path], force: bool) -> None:
+def _check_clashes(jobs: list[Job], side_files: list[Path], force: bool, in_place: bool) -> None:
     read = {_identity(path) for path in (*side_files, *(job.source for job in jobs))}
     written: dict[str, Job] = {}
     for job in jobs:
@@ -156,7 +160,7 @@ def _check_clashes(jobs: list[Job], side_files: list[Path], force: bool) -> None
             written[identity] = job
             if identity not in read or not destination.exists():
                 continue
-            if destination != job.output or identity != _identity(job.source):
+            if not in_place or destination != job.output or identity != _identity(job.source):
                 raise ValueError(f"{destination} is an input too; choose another output")
             if not force:
                 raise ValueError(f"{destination} is the input itself; --force overwrites it")

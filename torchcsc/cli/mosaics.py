@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcsc.ops.regions import Region
 from torchcsc.physics import VaryingBlur
 from torchcsc.progress import Progress
-from torchcsc.psf.blind.estimate import Found, Search
+from torchcsc.psf.blind.estimate import Search
 from torchcsc.psf.blind.shapes import resampled
 from torchcsc.restoration.deblur import Restored
 from torchcsc.restoration.samples import ArrayDeblur
@@ -20,18 +21,21 @@ LOBES = 3  # of the Lanczos filter that subsamples a PSF
 class MosaicDeblur:
     """Restores mosaics whose pattern repeats every ``period`` pixels, and returns mosaics.
 
-    ``build`` makes the ``ArrayDeblur`` for a PSF, and ``psf`` is in the mosaic's pixels.
+    ``build`` makes the ``ArrayDeblur`` for a PSF, and ``psf`` and ``region`` are in the mosaic's
+    pixels.
     """
 
-    def __init__(self, build: Callable[[Any], ArrayDeblur], psf: Any, period: int) -> None:
+    def __init__(
+        self, build: Callable[..., ArrayDeblur], psf: Any, period: int, region: Region | None
+    ) -> None:
         if isinstance(psf, VaryingBlur):
             psf = VaryingBlur(_subsampled(psf.psfs, period))
         elif isinstance(psf, Tensor):
             psf = _subsampled(psf, period)
-        elif isinstance(psf, Search) and psf.region is not None:
-            left, top, width, height = (n // period for n in psf.region)
-            psf = psf._replace(region=(left, top, width, height))
-        self.planes, self.period = build(psf), period
+        elif isinstance(psf, Search):
+            point = psf.point and (psf.point[0] // period, psf.point[1] // period)
+            psf = psf._replace(region=_of_cells(psf.region, period), point=point)
+        self.planes, self.period = build(psf, region=_of_cells(region, period)), period
 
     def restore(
         self,
@@ -55,7 +59,8 @@ class MosaicDeblur:
             how = how._replace(estimates=how.estimates._replace(residual=residual))
         if how.found is not None and how.found.psf.numel() > 1 and not depth:
             size = [self.period * n | 1 for n in how.found.psf.shape]
-            how = how._replace(found=Found(resampled(how.found.psf, self.period, size)))
+            blur = how.found._replace(psf=resampled(how.found.psf, self.period, size), name=None)
+            how = how._replace(estimates=how.estimates._replace(blurs=(blur,)))
         return self._joined(planes, height, width), how
 
     def _joined(self, planes: np.ndarray, height: int, width: int) -> np.ndarray:
@@ -73,6 +78,13 @@ class MosaicDeblur:
         rows, columns = (n // self.period for n in padded.shape[-2:])
         cells = padded.reshape(*depth, rows, self.period, columns, self.period).swapaxes(-3, -2)
         return cells.reshape(*depth, rows, columns, -1)
+
+
+def _of_cells(region: Region | None, period: int) -> Region | None:
+    if region is None or isinstance(region, Tensor):
+        return None if region is None else region[::period, ::period]
+    left, top, width, height = (n // period for n in region)
+    return left, top, max(width, 1), max(height, 1)
 
 
 def _subsampled(psf: Tensor, period: int) -> Tensor:

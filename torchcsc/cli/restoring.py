@@ -1,7 +1,7 @@
 """The commands that restore: files in, files out."""
 
-import warnings
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,8 @@ from torch import Tensor
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
+from torchcsc.cli.masks import read_mask, read_region
+from torchcsc.cli.preview import reusing_command, write_preview
 from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, under_torchrun
 from torchcsc.cli.proportions import check_detector
 from torchcsc.cli.record import record_of, write_residual
@@ -26,12 +28,19 @@ from torchcsc.files.picture import Picture
 from torchcsc.files.psf import read_psf, read_psf_grid
 from torchcsc.files.reading import read_picture
 from torchcsc.files.writing import check_fits, write_picture, write_psf
+from torchcsc.models.photo.psf_size import zoomed
 from torchcsc.models.registry import DEFAULT_FOR_PATTERNS, restorer_for
 from torchcsc.physics import VaryingBlur
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.estimate import Search
 from torchcsc.restoration.deblur import Restored, resolve_model
 from torchcsc.restoration.samples import ArrayDeblur
+
+OUTCOMES = {
+    "restored": "restored",
+    "sharp": "sharp already",
+    "not found": "with a blur that was not found",
+}
 
 
 def restore_files(options: Namespace, console: Console) -> None:
@@ -40,7 +49,7 @@ def restore_files(options: Namespace, console: Console) -> None:
     with joined() as team:
         # With too few files to go round, all work on each: on its time points and channels.
         team = team if len(jobs) < count and isinstance(deblur, StackDeblur) else None
-        team = None if options.residual else team
+        team = None if options.residual or options.preview else team
         share = jobs if team else jobs[rank::count]
         if len(share) < len(jobs):
             (console.say if under_torchrun() else console.warn)(
@@ -48,11 +57,16 @@ def restore_files(options: Namespace, console: Console) -> None:
                 f"of the {len(jobs)} files and leaves the rest to others; unset them to do all"
             )
         remove_abandoned(path for job in share for path in job.destinations)
+        outcomes: Counter[str] = Counter()
         for number, job in enumerate(share, start=1):
             counter = f"[{number}/{len(share)}] " if len(share) > 1 else ""
             with console.reporting(job.source), console.progress(counter + job.source.name) as bar:
-                if said := _run(job, deblur, options, bar, team):
-                    console.say(said)
+                lines, outcome = _run(job, deblur, options, bar, team)
+                outcomes.update([outcome] if outcome else [])
+                for line in lines:
+                    console.say(line)
+        if len(share) > 1 and outcomes:
+            console.say(", ".join(f"{outcomes[x]} {words}" for x, words in OUTCOMES.items()))
 
 
 def _deblur(options: Namespace) -> StackDeblur | ReshapingDeblur:
@@ -71,7 +85,13 @@ def _deblur(options: Namespace) -> StackDeblur | ReshapingDeblur:
         raise ValueError("--channel-psf gives both 2-D and 3-D PSFs; expected one kind")
     if options.save_psf and (ndim == 3 or len(psfs) > 1):
         raise ValueError("--save-psf writes one 2-D PSF, but there are several, or a 3-D one")
-    mask = _read_mask(options)
+    if options.preview and (ndim == 3 or len(psfs) > 1 or isinstance(psfs[0], VaryingBlur | Stars)):
+        raise ValueError("--preview shows one 2-D PSF, which is given or estimated from edges")
+    if options.preview and (options.compare or options.residual):
+        raise ValueError("--preview restores only a crop, so --compare and --residual have no use")
+    if options.region and options.residual:
+        raise ValueError("--residual is that of a whole image, and cannot go with --region")
+    mask = read_mask(options)
     names = ("strength", "linear_light", "memory", "gain", "offset", "read_noise")
     settings = {name: value for name, value in vars(options).items() if name in names}
     device, clipped = choose_device(options.device), getattr(options, "mask_clipped", False)
@@ -81,6 +101,7 @@ def _deblur(options: Namespace) -> StackDeblur | ReshapingDeblur:
     settings["residual"] = bool(options.residual)
     if options.residual and not restorer_for(settings["model"]).counts_photons:
         raise ValueError("--residual needs a detector's noise, and so --model photons")
+    settings["region"] = read_region(options.region, options)
     build = partial(
         ArrayDeblur, noise=options.noise, device=device, mask_clipped=clipped, **settings
     )
@@ -92,7 +113,7 @@ def _deblur(options: Namespace) -> StackDeblur | ReshapingDeblur:
 
 def _psf(psf: Any, options: Namespace) -> Any:
     if isinstance(psf, Search):
-        return psf._replace(region=options.psf_region)
+        return psf._replace(region=read_region(options.psf_region, options))
     if options.psf_region:
         raise ValueError("--psf-region is where the blur is estimated, but --psf gives the blur")
     if not isinstance(psf, Path):
@@ -107,37 +128,64 @@ def _run(
     options: Namespace,
     progress: Progress,
     team: Team | None,
-) -> str | None:
-    """Restore one file, and return the line that says so, or None in a team's other processes."""
+) -> tuple[list[str], str | None]:
+    """Restore one file. Return the lines that say so, and the outcome of a search for its blur."""
     ready = False
     try:
         if options.skip_existing and job.output.is_file():
-            return f"{job.source}: skipped, {job.output} exists"
+            return [f"{job.source}: skipped, {job.output} exists"], None
         picture, format = _opened(job, deblur, options)
         ready = True
     finally:
         ready = team.agree(f"ready/{job.output}", ready) if team else ready
     if not ready:
         raise ValueError("another process cannot work on it")
-    result, how = deblur(picture, progress, team, str(job.output))
-    if team and team.rank:
-        return None
-    result = replace(result, history=record_of(how, options))
-    write_picture(job.output, result, format, overwrite=options.force)
-    if job.residual and how.estimates.residual is not None:
-        write_residual(job.residual, result, how.estimates.residual, options.force)
+    history: tuple[str, ...] = ()
+    if options.preview and isinstance(deblur, StackDeblur):
+        given = cast(ArrayDeblur, deblur.channels[0]), deblur.build, deblur.mask
+        how = write_preview(job, picture, *given, options, progress)
+    else:
+        result, how = deblur(picture, progress, team, str(job.output))
+        if team and team.rank:
+            return [], None
+        history = record_of(how, options)
+        result = replace(result, history=history)
+        write_picture(job.output, result, format, overwrite=options.force)
+        if job.residual and how.estimates.residual is not None:
+            write_residual(job.residual, result, how.estimates.residual, options.force)
+        if job.comparison:
+            _write_before_and_after(job.comparison, picture, result, how, options.force)
     if job.psf and isinstance(deblur, StackDeblur):
-        psf = cast(Tensor, deblur.psfs[0]) if how.found is None else how.found.psf
-        write_psf(job.psf, psf, options.force)
-    if job.comparison:
-        middle, labels = len(result.colour) // 2, ("before", "after")
-        before, after = picture.colour[middle], result.colour[middle]
-        zoom = len(after) // len(before)
-        before = np.broadcast_to(before.repeat(zoom, 0).repeat(zoom, 1), after.shape)
-        inset = None if how.found is None else how.found.psf.cpu().numpy()
-        write_comparison(job.comparison, before, after, labels, options.force, inset)
-    said = ", ".join(result.history or _assumptions(how, options))
-    return f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)
+        write_psf(job.psf, _psf_to_save(deblur.psfs[0], how, options), options.force)
+    said, outcome = (
+        ", ".join(history or _assumptions(how, options)),
+        how.found and how.found.outcome,
+    )
+    lines = [f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)]
+    if options.preview and outcome in (None, "restored"):
+        lines.append(reusing_command(job, how, options))
+    return lines, outcome
+
+
+def _psf_to_save(given: Any, how: Restored, options: Namespace) -> Tensor:
+    """Return the PSF that was used. After a preview, its size is yet to be fitted to the whole."""
+    if how.found is not None:
+        return how.found.psf
+    psf, zoom = cast(Tensor, given), how.estimates.zoom
+    if options.preview or zoom is None or zoom.mean() == 1:
+        return psf
+    return zoomed(psf[None, None], zoom.mean().to(psf).view(1, 1))[0, 0].relu()
+
+
+def _write_before_and_after(
+    path: Path, picture: Picture, result: Picture, how: Restored, overwrite: bool
+) -> None:
+    middle = len(result.colour) // 2
+    before, after = picture.colour[middle], result.colour[middle]
+    zoom = len(after) // len(before)
+    before = np.broadcast_to(before.repeat(zoom, 0).repeat(zoom, 1), after.shape)
+    inset = None if how.found is None else how.found.psf.cpu().numpy()
+    write_comparison(path, {"before": before, "after": after}, overwrite, inset)
 
 
 def _opened(
@@ -156,7 +204,8 @@ def _opened(
         )
     check_detector(options, picture)
     result = deblur.outline(picture) if isinstance(deblur, ReshapingDeblur) else picture
-    check_fits(result, format, job.output)
+    if not options.preview:
+        check_fits(result, format, job.output)
     return picture, format
 
 
@@ -164,9 +213,17 @@ def _assumptions(how: Restored, options: Namespace) -> Iterator[str]:
     blurred = options.command == "deblur"
     if how.found is not None:
         height, width = how.found.psf.shape
-        blurred = height * width > 1
-        shape = how.found.name or f"a blur of {width}×{height} pixels"
-        yield f"found {shape if blurred else 'no blur'}"
+        blurred = how.found.outcome == "restored"
+        if blurred:
+            yield f"found {how.found.name or f'a blur of {width}×{height} pixels'}"
+            if how.found.confidence is not None:
+                yield f"{min(how.found.confidence, 0.99):.0%} sure that this is better"
+        else:
+            yield (
+                "sharp already"
+                if how.found.outcome == "sharp"
+                else "blur not found, left as it was"
+            )
     noise, linear_light, _, zoom, kept, *_ = how.estimates
     if zoom is not None and (change := float(zoom.mean()) - 1):
         yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
@@ -179,30 +236,3 @@ def _assumptions(how: Restored, options: Namespace) -> Iterator[str]:
         yield "linear light" if linear_light.any() else "no linear light"
     if kept is not None and (share := float(kept.mean())) >= 0.005:
         yield f"{share:.0%} kept as it was"
-
-
-def _read_mask(options: Namespace) -> np.ndarray | None:
-    """Return the mask that ``--mask`` names, true where pixels are observed."""
-    path = options.mask
-    if path is None:
-        if options.invert_mask:
-            raise ValueError("--invert-mask needs --mask")
-        return None
-    picture = read_picture(path, max_pixels=options.max_pixels)
-    if len(picture.colour) > 1:
-        raise ValueError(f"{path}: the mask has {len(picture.colour)} pages; expected one")
-    if picture.alpha is not None and picture.alpha.min() != picture.alpha.max():
-        raise ValueError(f"{path}: the mask has transparent parts; flatten it to black and white")
-    levels = picture.colour[0].max(axis=-1)
-    if not (np.isfinite(levels) & (levels >= 0)).all():
-        raise ValueError(f"{path}: the mask has negative, infinite or NaN values")
-    # Half its own peak serves masks of 0 and 1, of 0 and 255, and those that JPEG has smudged.
-    observed = (levels > levels.max() / 2) != options.invert_mask
-    meaning = "black marks missing pixels, or white with --invert-mask"
-    if not observed.any():
-        raise ValueError(f"{path}: the mask leaves no pixel observed; {meaning}")
-    if observed.all():
-        warnings.warn(f"{path}: the mask marks no pixel as missing; {meaning}", stacklevel=1)
-    elif (missing := 1 - observed.mean()) > 0.75:
-        warnings.warn(f"{path}: the mask marks {missing:.0%} as missing; {meaning}", stacklevel=1)
-    return observed

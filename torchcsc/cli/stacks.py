@@ -47,6 +47,7 @@ class StackDeblur:
         # What stars give is known only later. Building one checks the other settings now.
         known = next((x for x in self.channels if isinstance(x, ArrayDeblur)), None) or build(None)
         self.ndim, self.denoising = known.ndim, bool(known.relative_noise)
+        self.region = known.region
         self.mask, self.inpainting, self.floats = mask, inpainting, floats
 
     def __call__(
@@ -66,7 +67,7 @@ class StackDeblur:
         channels: Sequence[PartDeblur] = self.channels
         if picture.bayer:
             period = math.isqrt(len(picture.bayer))
-            channels = [MosaicDeblur(self.build, psf, period) for psf in self.psfs]
+            channels = [MosaicDeblur(self.build, psf, period, self.region) for psf in self.psfs]
         dtype = picture.colour.dtype
         dtype = np.promote_types(dtype, np.float32) if self.floats else dtype
         restored, hows = np.empty(picture.colour.shape, dtype), []
@@ -132,7 +133,8 @@ class StackDeblur:
         return out, how
 
 
-def _deblur_for(build: Callable[..., ArrayDeblur], psf: Any) -> Any:
+def _deblur_for(build: Callable[..., ArrayDeblur], psf: Any, **changes: Any) -> Any:
+    build = partial(build, **changes)
     return StarDeblur(build, psf) if isinstance(psf, Stars) else build(psf)
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchcsc.models.restorer import BlurEstimate
 from torchcsc.progress import Progress
-from torchcsc.psf.blind.estimate import Found
 from torchcsc.psf.builders import moffat_psf
 from torchcsc.restoration.deblur import Restored
 from torchcsc.restoration.samples import ArrayDeblur
@@ -35,9 +35,9 @@ class StarDeblur:
         found = self._found(colour, mask)
         deblur = self.build(found.psf, ndim=found.psf.ndim)
         restored, how = deblur.restore(colour, white, mask, progress, dtype)
-        return restored, how._replace(found=found)
+        return restored, how._replace(estimates=how.estimates._replace(blurs=(found,)))
 
-    def _found(self, colour: np.ndarray, mask: np.ndarray | None) -> Found:
+    def _found(self, colour: np.ndarray, mask: np.ndarray | None) -> BlurEstimate:
         from torchcsc.psf.stars import average_star, moffat_of, psf_of  # It loads SciPy.
 
         grey: Any = colour[..., 0] if colour.shape[-1] == 1 else colour.mean(-1)
@@ -46,6 +46,8 @@ class StarDeblur:
             average.stars > 1
         )
         if not self.request.moffat:
-            return Found(psf_of(average), f"the average of {sources}")
+            return BlurEstimate(psf_of(average), "restored", name=f"the average of {sources}")
         fwhm, beta = moffat_of(average)
-        return Found(moffat_psf(fwhm, beta), f"moffat:{fwhm:g},{beta:g} from {sources}")
+        return BlurEstimate(
+            moffat_psf(fwhm, beta), "restored", name=f"moffat:{fwhm:g},{beta:g} from {sources}"
+        )

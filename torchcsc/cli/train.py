@@ -11,7 +11,7 @@ from typing import Any
 from torchcsc import read_psf, save_dictionary
 from torchcsc.cli.console import Console
 from torchcsc.files.atomic import check_writable
-from torchcsc.learning import Recipe, learn_dictionary, photons, refining, train_model
+from torchcsc.learning import Recipe, learn_dictionary, photons, psf_quality, refining, train_model
 from torchcsc.learning.pairs import RECIPE as PAIRS_RECIPE
 
 EXAMPLES = """examples:
@@ -34,22 +34,24 @@ def build_parser(program: str = "torchcsc train") -> argparse.ArgumentParser:
     pairs = add("pairs", help="train a model on degraded and clean images with the same names")
     unrolled = add("unrolled", help="train a model on clean photographs, with simulated blurs")
     dictionary = add("dictionary", help="learn a multiscale dictionary")
-    refiner = add("refiner", help="train the networks behind estimate_psf")
+    refiner = add("refiner", help="train the networks with which estimate_psf refines a PSF")
+    quality = add("quality", help="train the network with which estimate_psf scores a PSF")
     counts = add("photons", help="train the model for counts, on simulated specimens")
     pairs.add_argument("degraded", type=Path, help="a folder of degraded images")
     pairs.add_argument("clean", type=Path, help="a folder of their clean versions")
-    for command in (unrolled, dictionary, refiner):
+    for command in (unrolled, dictionary, refiner, quality):
         command.add_argument("images", type=Path, help="a folder of clean photographs")
-    for command in (pairs, unrolled, dictionary, refiner, counts):
+    for command in (pairs, unrolled, dictionary, refiner, quality, counts):
         output = "a folder" if command in (pairs, unrolled) else "a .safetensors file"
         command.add_argument("-o", "--output", type=Path, required=True, help=output)
         command.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1...")
-    for command in (dictionary, refiner, counts):
+    for command in (dictionary, refiner, quality, counts):
         command.add_argument("--force", action="store_true", help="replace an existing output")
     starts = {
         pairs: "auto (default), new, another model's name",
         unrolled: "new (default), auto, another model's name",
         refiner: "psf-refiner",
+        quality: "psf-quality",
         counts: "photons",
     }
     for command, names in starts.items():
@@ -62,6 +64,7 @@ def build_parser(program: str = "torchcsc train") -> argparse.ArgumentParser:
     _add_options(pairs, Recipe, defaults=PAIRS_RECIPE)
     _add_options(unrolled, Recipe)
     _add_options(refiner, Recipe, SCHEDULE, refining.RECIPE)
+    _add_options(quality, Recipe, (*SCHEDULE, "bfloat16"), psf_quality.RECIPE)
     _add_options(counts, Recipe, ("stages", "width", *SCHEDULE), photons.RECIPE)
     dictionary.add_argument(
         "--scales", type=scales, default="8:16,12:32,16:48", help="WIDTH:COUNT,…"
@@ -89,6 +92,8 @@ def run_training(arguments: argparse.Namespace, console: Console) -> None:
         save_dictionary(learn_dictionary(options.pop("images"), **options), output)
     elif task == "refiner":
         refining.train_refiner(**options, callback=report)
+    elif task == "quality":
+        psf_quality.train_quality(**options, callback=report)
     elif task == "photons":
         photons.train_photons(**options, callback=report)
     else:

@@ -16,6 +16,7 @@ _USAGES = {
     "motion": (1, 2, "motion:LENGTH,ANGLE, such as motion:15,30"),
     "moffat": (1, 2, "moffat:FWHM,BETA, such as moffat:3.5,2.5"),
     "airy": (1, 1, "airy:RADIUS, such as airy:2.5"),
+    "point": (2, 2, "point:X,Y in pixels from the top left corner, such as point:640,215"),
     "microscope": (
         5,
         5,
@@ -52,6 +53,10 @@ def psf(text: str) -> Any:
     if not least <= len(words) <= most or not all(re.fullmatch(_NUMBER, word) for word in words):
         raise ArgumentTypeError(f"expected {usage}, got {text!r}")
     numbers: list[Any] = list(map(float, words))
+    if name == "point":
+        if not all(0 <= x < 1e9 for x in numbers):
+            raise ArgumentTypeError(f"expected {usage}, got {text!r}")
+        return Search(point=(round(numbers[0]), round(numbers[1])))
     if name == "microscope":
         numbers[3:] = [tuple(numbers[3:])]
     try:
@@ -77,10 +82,12 @@ def count(text: str) -> int:
     return int(_number(text, "a number, 1 or more, such as 5000 or 1e9", lambda x: x >= 1))
 
 
-def region(text: str) -> tuple[int, ...]:
+def region(text: str) -> tuple[int, ...] | Path:
+    if os.path.isfile(text):
+        return Path(text)
     numbers = [number.strip() for number in text.split(",")]
     if len(numbers) != 4 or not all(re.fullmatch("[0-9]{1,10}", n) for n in numbers):
-        raise ArgumentTypeError(f"expected LEFT,TOP,WIDTH,HEIGHT in pixels, got {text!r}")
+        raise ArgumentTypeError(f"expected LEFT,TOP,WIDTH,HEIGHT in pixels or a file, got {text!r}")
     return tuple(map(int, numbers))
 
 

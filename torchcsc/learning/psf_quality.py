@@ -24,18 +24,20 @@ from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.networks import load_network, save_network, shipped
 from torchcsc.psf.blind.pyramid import Plan, levels, search
-from torchcsc.psf.blind.quality import Quality, QualityEstimator, restorations, spectral_statistics
+from torchcsc.psf.blind.quality import CELL, Evidence, Quality, QualityEstimator, evidence_for
 from torchcsc.psf.blind.refiner import Refiner
 from torchcsc.psf.blind.shapes import reach, resampled, stacked
 from torchcsc.simulate.blurs import inexact_psf, warped
 from torchcsc.simulate.sampling import log_uniform, one_of
 from torchcsc.simulate.shaken import Shaken, random_camera_blur, random_shaken
 
-RECIPE = Recipe(steps=8000, batch_size=4, learning_rate=0.002, validation_images=60, bfloat16=True)
+RECIPE = Recipe(
+    steps=10000, batch_size=6, learning_rate=0.0015, validation_images=60, bfloat16=True
+)
 PSF_SHARES = {1: 27, 5: 5, 7: 8, 11: 15, 15: 13, 19: 12, 27: 10, 35: 5, 47: 3, 71: 2}
 FAULTS = {"inexact": 30, "warped": 20, "part": 15, "mirrored": 5, "mixed": 20, "unrelated": 10}
 CANDIDATES = 3  # for each image, beside no blur
-POOL = 400  # Cases cost far more to simulate than to learn from, so this many are kept for reuse.
+POOL = 800  # Cases cost far more to simulate than to learn from, so this many are kept for reuse.
 FLOOR = 0.01  # Errors below this share of the scene's detail cannot be seen.
 LEAST_GAIN = -4  # dB; it does not matter by how much more a PSF would spoil an image
 
@@ -43,8 +45,7 @@ LEAST_GAIN = -4  # dB; it does not matter by how much more a PSF would spoil an 
 class Case(NamedTuple):
     """The estimator's input for one image and some PSFs, the first of no blur, and the truth."""
 
-    maps: Tensor
-    statistics: Tensor
+    evidence: Evidence
     gain: Tensor
     error: Tensor
 
@@ -79,7 +80,7 @@ class QualityTask(Task):
         return cases
 
     def forward(self, batch: list[Case]) -> Tensor:
-        return torch.stack([_loss(self.model(x.maps, x.statistics), x) for x in batch]).mean()
+        return torch.stack([_loss(self.model(x.evidence), x) for x in batch]).mean()
 
     def save(self, path: Path) -> None:
         save_network(self.model, path)
@@ -102,7 +103,8 @@ def _loss(predicted: Quality, case: Case) -> Tensor:
 def _case(paths: list[Path], seed: int | tuple[int, ...]) -> Case:
     random = np.random.default_rng(seed)
     width = one_of(PSF_SHARES, random)
-    size = max(int(log_uniform(96, 240 if width == 1 else 160, random)), 4 * width)
+    size = max(int(log_uniform(104, 240 if width == 1 else 160, random)), 4 * width)
+    size = round(size / CELL) * CELL
     shot = random_shaken(read_image(paths[int(random.integers(len(paths)))]), size, width, random)
     view = View(*working_grey(shot.stored[None], None), 1)
     psfs = [_faulty(shot.psf, random) for _ in range(CANDIDATES)]
@@ -112,18 +114,17 @@ def _case(paths: list[Path], seed: int | tuple[int, ...]) -> Case:
         psfs[1] = shot.psf
     psfs = [resampled(x, 1, [2 * int(n) + 3 for n in reach(x)]) for x in psfs]
     stack = stacked([torch.ones(1, 1), *psfs])
-    seen = restorations(view, stack), spectral_statistics(view.images, stack)
-    return Case(*seen, *_true_quality(shot, view, stack))
+    return Case(evidence_for(view, stack), *_true_quality(shot, view, stack))
 
 
 def _augmented(case: Case, random: Generator) -> Case:
     """Transpose the image, or turn it into its negative, or both."""
-    maps = case.maps
+    maps, cells, statistics = case.evidence
     if random.random() < 0.5:
-        maps = maps.mT[:, [1, 0, 3, 2, 5, 4, 6, 7, 8, 9]]
+        maps, cells = maps.mT[:, [1, 0, 3, 2, 5, 4, 6, 7, 8, 9]], cells.mT
     if random.random() < 0.5:
         maps = torch.cat([-maps[:, :-1], maps[:, -1:]], dim=1)
-    return case._replace(maps=maps)
+    return case._replace(evidence=Evidence(maps, cells, statistics))
 
 
 def _faulty(psf: Tensor, random: Generator) -> Tensor:
@@ -144,7 +145,8 @@ def _faulty(psf: Tensor, random: Generator) -> Tensor:
         return part / part.sum()
     if fault == "mixed":
         other = unrelated if random.random() < 0.6 else torch.ones(1, 1)
-        return torch.lerp(*stacked([psf, other]), random.uniform(0.05, 0.6))
+        own, other = stacked([psf, other])
+        return torch.lerp(own, other, random.uniform(0.05, 0.6))
     return psf.flip(0, 1) if fault == "mirrored" else unrelated
 
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,6 +62,7 @@ class Options(NamedTuple):
     offset: float | None = None
     read_noise: float | None = None
     residual: bool = False  # whether the estimates are to hold it
+    may_resize: bool = True  # A PSF that was estimated has been fitted to the image already.
 
     def noise_factor(self, psf: Tensor | None) -> float:
         """Return the factor on the noise level that gives the wanted strength.
@@ -69,6 +70,27 @@ class Options(NamedTuple):
         Deblurring is stronger if it assumes less noise, and denoising if it assumes more.
         """
         return self.strength if psf is None else 1 / self.strength
+
+
+class BlurEstimate(NamedTuple):
+    """What the search for an unknown blur found in one image.
+
+    Attributes:
+        psf: The PSF that was used, which is 1×1 unless the image was restored.
+        outcome: ``"restored"``; ``"sharp"`` if only noise was removed; or ``"not found"`` if the
+            image seems blurred but was left as it was.
+        confidence: For a restored image, the probability that it is now better than it was.
+        name: The PSF as ``--psf`` takes it, if it has a named shape.
+        strength: The factor that was put on ``strength``, to allow for the PSF's error.
+        advice: If the blur was not found, why not, and what to try.
+    """
+
+    psf: Tensor
+    outcome: Literal["restored", "sharp", "not found"]
+    confidence: float | None = None
+    name: str | None = None
+    strength: float = 1.0
+    advice: str | None = None
 
 
 class Estimates(NamedTuple):
@@ -86,6 +108,7 @@ class Estimates(NamedTuple):
         flux: The result's light above the offset, over the image's.
         residual: The image less the result blurred again, in standard deviations of its noise. It
             is a whole map for each image, with NaN at missing samples.
+        blurs: If the PSF was estimated, a ``BlurEstimate`` for each image.
     """
 
     noise: Tensor | None = None
@@ -97,12 +120,18 @@ class Estimates(NamedTuple):
     read_noise: Tensor | None = None
     flux: Tensor | None = None
     residual: Tensor | None = None
+    blurs: tuple[BlurEstimate, ...] | None = None
 
 
 def joined(estimates: Sequence[Estimates]) -> Estimates:
     """Concatenate the estimates of several batches; a field that one lacks is None."""
-    fields = zip(*estimates, strict=True)
-    return Estimates(*(None if any(x is None for x in f) else torch.cat(f) for f in fields))
+
+    def field(parts: tuple[Any, ...]) -> Any:
+        if any(part is None for part in parts):
+            return None
+        return torch.cat(parts) if isinstance(parts[0], Tensor) else sum(parts, ())
+
+    return Estimates(*map(field, zip(*estimates, strict=True)))
 
 
 class Footprint(NamedTuple):

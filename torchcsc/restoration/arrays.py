@@ -43,6 +43,7 @@ def restore(
     gain: float | None = None,
     offset: float | None = None,
     read_noise: float | None = None,
+    region: Sequence[int] | np.ndarray | None = None,
     full_output: bool = False,
 ) -> Any:
     """Deblur, denoise or inpaint an image, and return it in its own type and units.
@@ -72,6 +73,8 @@ def restore(
         progress: Called with the fraction done.
         ndim: 3 for a volume ``(D, H, W)``, which ``model="photons"`` restores.
         channel_axis: The axis of any number of independent channels: no colour, and no alpha.
+        region: Restore only this part, with a soft edge: ``(left, top, width, height)``, or a mask
+            ``(H, W)`` that is true inside. An unknown PSF is estimated there too.
         full_output: Return the :class:`Estimates` as well, after the image.
 
     Example:
@@ -83,6 +86,8 @@ def restore(
     """
     network = resolve_model(model, ndim, psf)
     if is_operator(psf) and not has_psf(psf):
+        if region is not None:
+            raise ValueError("a region needs a 2-D image, and one PSF or none")
         settings: Any = {"strength": strength, "memory": memory, "progress": progress}
         deblur = Deblur(psf, noise, network.to(device), ndim=ndim, **settings)
         found = restore_measurement(deblur, image, mask)
@@ -92,7 +97,7 @@ def restore(
     if channel_axis is not None and mask is not None and np.ndim(mask) == array.ndim:
         mask = np.moveaxis(np.asarray(mask), channel_axis, -1)
     options: dict[str, Any] = {"model": network, "strength": strength, "linear_light": linear_light}
-    options |= {"memory": memory, "ndim": ndim, "gain": gain, "offset": offset}
+    options |= {"memory": memory, "ndim": ndim, "gain": gain, "offset": offset, "region": region}
     deblurs = [
         ArrayDeblur(x, noise, device, mask_clipped, full_output, read_noise=read_noise, **options)
         for x in _psfs(psf, colour, channel_axis)
@@ -132,13 +137,13 @@ def restore(
 def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = None) -> Tensor:
     """The blur of a photograph, from the photograph alone: camera shake, defocus or a soft lens.
 
-    A sharp image gives the 1×1 PSF. So does a tiny or featureless one, with a warning. An image
-    whose parts disagree about the blur gets a warning too.
+    A sharp image gives the 1×1 PSF. So does one whose blur cannot be found, with a warning.
+    ``restore(image, "auto", full_output=True)`` also tells how sure the estimate is.
 
     Args:
         image: A tensor ``(H, W)``, ``(C, H, W)`` or ``(1, C, H, W)`` on any device, or an array or
             a PIL image as for :func:`restore`. NaN counts as missing.
-        size: The most pixels that the PSF may be wide and high. By default the blur may reach 125
+        size: The most pixels that the PSF may be wide and high. By default the blur may reach 250
             pixels, or 40 % of the image's shorter side.
 
     Returns:
@@ -165,8 +170,8 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
         raise ValueError("image has infinite values; mark missing pixels with NaN")
     planes, mask = checks.observed("image", planes, ~planes.isnan())
     found = find_blur(planes, mask, Search(size=size))
-    if found.doubt is not None:
-        warnings.warn(found.doubt, stacklevel=2)
+    if found.advice is not None:
+        warnings.warn(found.advice, stacklevel=2)
     return found.psf
 
 

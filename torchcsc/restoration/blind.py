@@ -6,25 +6,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcsc.models.restorer import Estimates, Planes, joined
+from torchcsc.models.restorer import BlurEstimate, Estimates, Planes, joined
 from torchcsc.progress import Progress, progress_within
-from torchcsc.psf.blind.estimate import Found, Search, find_blur
-from torchcsc.psf.blind.shapes import radius
+from torchcsc.psf.blind.estimate import Search, find_blur
 
 SEARCH_SHARE = 0.3  # of the progress bar
-DOUBTFUL_STRENGTH = 0.4  # for an estimate that comes with a warning
 SHARP_STRENGTH = 0.75  # for denoising an image that shows no blur
-TRUSTED_RADIUS = 7  # pixels; the strength falls beyond it, as estimates get less exact
+Restore = Callable[[Planes, float, Progress | None], tuple[Tensor, Estimates]]
 
 
 def restore_blindly(
-    restore: Callable[[Planes, float, Progress | None], tuple[Tensor, Estimates]],
+    restore: Restore,
     planes: Planes,
     search: Search,
     device: torch.device,
     progress: Progress | None,
-) -> tuple[Tensor, Estimates, Found]:
-    """Return the restored images, their estimates, and the PSF that was found in the last one.
+) -> tuple[Tensor, Estimates]:
+    """Return the restored images and their estimates.
 
     ``restore`` takes one image with its PSF, a factor on the strength, and the progress callback.
     The search runs on ``device``.
@@ -40,16 +38,24 @@ def restore_blindly(
             progress_within(progress, (index + start) / count, (index + end) / count)
             for start, end in ((0, SEARCH_SHARE), (SEARCH_SHARE, 1))
         )
-        found = find_blur(one.images, one.mask, search, searching, device)
-        if found.doubt is not None:
-            warnings.warn(found.doubt, stacklevel=2)
-        sharp, estimated = restore(one._replace(psf=found.psf), _strength(found), restoring)
+        blur = find_blur(one.images, one.mask, search, searching, device)
+        if blur.advice is not None:
+            warnings.warn(blur.advice, stacklevel=2)
+        sharp, estimated = _restored(restore, one, blur, restoring)
         results.append(sharp)
-        estimates.append(estimated)
-    return torch.cat(results), joined(estimates), found
+        estimates.append(estimated._replace(blurs=(blur,)))
+    return torch.cat(results), joined(estimates)
 
 
-def _strength(found: Found) -> float:
-    strength = TRUSTED_RADIUS / max(float(radius(found.psf)), TRUSTED_RADIUS)
-    strength = strength if found.psf.numel() > 1 else SHARP_STRENGTH
-    return min(strength, DOUBTFUL_STRENGTH) if found.doubt else strength
+def _restored(
+    restore: Restore, planes: Planes, blur: BlurEstimate, progress: Progress | None
+) -> tuple[Tensor, Estimates]:
+    """Undo the blur, or only denoise a sharp image, or only fill the holes of any other."""
+    if blur.outcome != "not found":
+        strength = SHARP_STRENGTH if blur.outcome == "sharp" else blur.strength
+        return restore(planes._replace(psf=blur.psf), strength, progress)
+    if planes.mask is not None:
+        return planes.images.where(planes.mask > 0, restore(planes, 1, progress)[0]), Estimates()
+    if progress is not None:
+        progress(1.0)
+    return planes.images, Estimates()

@@ -14,11 +14,11 @@ from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import load_model
 from torchcsc.memory import require_memory
 from torchcsc.models.registry import DEFAULT_FOR_PATTERNS, SHIPPED, default_for, restorer_for
-from torchcsc.models.restorer import Estimates, Options, Planes, Restorer
+from torchcsc.models.restorer import BlurEstimate, Estimates, Options, Planes, Restorer
 from torchcsc.parameters import DictionaryModule, StorableModule
 from torchcsc.physics import Blur
 from torchcsc.progress import Progress
-from torchcsc.psf.blind.estimate import Found, Search
+from torchcsc.psf.blind.estimate import Search
 from torchcsc.restoration.blind import restore_blindly
 from torchcsc.restoration.operators import checked_operator, has_psf, is_operator, planes_for
 from torchcsc.restoration.plug_and_play import Denoise, restore_through
@@ -30,7 +30,11 @@ from torchcsc.solvers.problem import per_sample
 class Restored(NamedTuple):
     images: Tensor
     estimates: Estimates = Estimates()
-    found: Found | None = None  # the last image's PSF, if that was estimated
+
+    @property
+    def found(self) -> BlurEstimate | None:
+        """The last image's blur, if that was estimated."""
+        return self.estimates.blurs[-1] if self.estimates.blurs else None
 
 
 class Deblur(StorableModule):
@@ -147,7 +151,7 @@ class Deblur(StorableModule):
             mask = mask.expand(-1, -1, *images.shape[2:])
         # An image on the host stays there, and only its tiles go to the model's GPU.
         device = self.model.dictionary.device if images.is_cpu else images.device
-        sharp, estimates, _ = self._run(following(self.model, device, images.dtype), images, mask)
+        sharp, estimates = self._run(following(self.model, device, images.dtype), images, mask)
         if self.psf is not None:  # It was scaled to sum to 1.
             sums = converted(self.psf, sharp.device, sharp.dtype).flatten(-self.ndim).sum(-1)
             sharp = sharp / per_sample(sums if sums.ndim else sums[None], sharp)
@@ -184,7 +188,7 @@ class Deblur(StorableModule):
         restorer = restorer_for(model)
         restore = partial(self._restore, restorer)
         if self._blind:
-            search = self._search, restorer.device, self.progress
+            search = self._search_for_samples(), restorer.device, self.progress
             return Restored(*restore_blindly(restore, planes, *search))
         if hasattr(self, "operator"):
             return Restored(*restore(planes_for(self.operator, planes), 1, self.progress))
@@ -197,11 +201,17 @@ class Deblur(StorableModule):
         sharp, estimates = restore(planes._replace(psf=psf), 1, self.progress)
         return Restored(sharp.reshape(images.shape), estimates)
 
+    def _search_for_samples(self) -> Search:
+        """Tell the search whether the samples are sRGB, as those of 8 bits usually are."""
+        white, linear_light = self._hints.white, self._hints.linear_light
+        encoded = white == 255 if linear_light is None else linear_light
+        return self._search._replace(white=(white or 1) if encoded else None)
+
     def _restore(
         self, restorer: Restorer, planes: Planes, caution: float, progress: Progress | None
     ) -> tuple[Tensor, Estimates]:
         """Undo the planes' PSF, scaled to sum to 1, at ``caution`` times the strength."""
-        options = self._hints
+        options = self._hints._replace(may_resize=not self._blind)
         if restorer.has_strength:
             options = options._replace(strength=options.strength * caution)
         if planes.pattern is not None and not restorer.takes_patterns:

@@ -12,8 +12,10 @@ from torch import Tensor
 from torchcsc import checks
 from torchcsc.files.samples import full_scale, quantise
 from torchcsc.models.registry import restorer_for
-from torchcsc.models.restorer import Estimates
+from torchcsc.models.restorer import BlurEstimate, Estimates, Planes, Restorer
+from torchcsc.ops.regions import as_region, bounds, cropped, inside, soft_edged
 from torchcsc.progress import Progress
+from torchcsc.psf.blind.estimate import find_blur
 from torchcsc.restoration.deblur import Deblur, Restored, following
 from torchcsc.restoration.rounding import after_rounding
 
@@ -31,6 +33,7 @@ class ArrayDeblur(Deblur):
         device: Any,
         mask_clipped: bool,
         residual: bool = False,
+        region: Any = None,
         **options: Any,
     ) -> None:
         if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
@@ -41,6 +44,11 @@ class ArrayDeblur(Deblur):
         self.model = following(self.model, torch.device(device), torch.float32)
         self.relative_noise = noise
         self._hints = self._hints._replace(mask_clipped=bool(mask_clipped), residual=residual)
+        self.region = None if region is None else as_region(region)
+        if self.region is not None and (self.ndim != 2 or hasattr(self, "operator")):
+            raise ValueError("a region needs a 2-D image, and one PSF or none")
+        if self._search.region is None:
+            self._search = self._search._replace(region=self.region)
 
     @torch.no_grad()
     def restore(
@@ -54,14 +62,8 @@ class ArrayDeblur(Deblur):
         """Restore ``(*size, C)`` samples without alpha, whose full scale is ``white``."""
         weights, dtype = _weights(colour, mask), dtype or colour.dtype
         low, high = _observed_range(colour, weights)
-        # Wide samples stay wide until the restorer has taken out their offset and scale.
-        narrow = colour.dtype.itemsize <= 2 or (self.ndim == 3 and colour.dtype == np.float32)
-        precision = np.float32 if narrow else np.float64
-        image, observed = checks.observed(
-            "image",
-            as_planes(colour, precision),
-            None if weights is None else as_planes(weights, precision),
-        )
+        image, observed = self._as_tensors(colour, weights)
+        flags = None if self.region is None else inside(self.region, *colour.shape[:2])
         self.noise, self.progress = _noise_level(self.relative_noise, white, low, high), progress
         self._hints = self._hints._replace(white=white)
         restored = self._run(self.model, image, observed)
@@ -74,7 +76,44 @@ class ArrayDeblur(Deblur):
         estimates = after_rounding(values, rounded, restored.estimates)
         if estimates.noise is not None:
             estimates = estimates._replace(noise=estimates.noise / white)
-        return rounded, Restored(torch.empty(0), estimates, restored.found)
+        if flags is not None:
+            np.copyto(rounded, colour, where=~flags.numpy()[..., None])
+        return rounded, Restored(torch.empty(0), estimates)
+
+    def find_blur(
+        self, colour: np.ndarray, white: int, mask: Any, progress: Progress | None
+    ) -> BlurEstimate | None:
+        """Return the blur that ``restore`` would estimate, or None if the PSF is given."""
+        if not self._blind:
+            return None
+        self._hints = self._hints._replace(white=white)
+        image, observed = self._as_tensors(colour, _weights(colour, mask))
+        search = self._search_for_samples()
+        return find_blur(image, observed, search, progress, self.model.dictionary.device)
+
+    def _as_tensors(
+        self, colour: np.ndarray, weights: np.ndarray | None
+    ) -> tuple[Tensor, Tensor | None]:
+        # Wide samples stay wide until the restorer has taken out their offset and scale.
+        narrow = colour.dtype.itemsize <= 2 or (self.ndim == 3 and colour.dtype == np.float32)
+        precision = np.float32 if narrow else np.float64
+        mask = None if weights is None else as_planes(weights, precision)
+        return checks.observed("image", as_planes(colour, precision), mask)
+
+    def _restore(
+        self, restorer: Restorer, planes: Planes, caution: float, progress: Progress | None
+    ) -> tuple[Tensor, Estimates]:
+        """Restore the region alone, as if nothing were known of the rest, and blend it in."""
+        if self.region is None:
+            return super()._restore(restorer, planes, caution, progress)
+        flags = inside(self.region, *planes.images.shape[2:])
+        images, mask = cropped(planes.images, planes.mask, flags)
+        part = planes._replace(images=images, mask=mask)
+        sharp, estimates = super()._restore(restorer, part, caution, progress)
+        share, result = soft_edged(flags).to(sharp), planes.images.clone()
+        share = share if mask is None else share.where(mask > 0, 1)
+        result[..., *bounds(flags)] = torch.lerp(images, sharp, share)
+        return result, estimates
 
     def _warn_if_clipping(
         self, values: np.ndarray, white: int, dtype: np.dtype, high: float

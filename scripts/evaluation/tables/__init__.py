@@ -19,6 +19,8 @@ TABLES = {
     "faults": faults.TABLE,
     "sampling": sampling.TABLE,
     "blind": blind.TABLE,
+    "shakes": blind.SHAKES,
+    "outcomes": blind.OUTCOMES,
     "white-noise": white_noise.TABLE,
     "denoising": denoising.TABLE,
     "photons": photons.TABLE,

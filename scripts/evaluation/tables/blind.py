@@ -1,18 +1,61 @@
-"""Blind deblurring: some rows of the table of photographs, with the PSF withheld."""
+"""Blind deblurring: how good its results are, and how far what it says of them is true."""
 
+import warnings
 from dataclasses import replace
+from pathlib import Path
 
-from evaluation.data import Data
-from evaluation.data_sets import COLOUR_SCENES, LEVIN_PHOTOGRAPHS, LEVIN_PSFS
+import numpy as np
+import torch
+from scipy import fft
+
+from evaluation.data import Data, DataSet
+from evaluation.data_sets import COLOUR_SCENES, LEVIN_PHOTOGRAPHS, LEVIN_PSFS, bundled_images
+from evaluation.degradations import quantise, valid_blur
 from evaluation.metrics import PSNR
-from evaluation.table import Case, Row, Table
+from evaluation.table import Case, Metric, Row, Table, as_floats
 from evaluation.tables import photo
+from evaluation.tables.faults import VARIED
+from torchcsc import motion_psf, read_image, restore
+from torchcsc.ops.scales import centred
+from torchcsc.simulate.shaken import random_shaken
 
 ROW_NAMES = (
     "32 real photographs from a shaken camera",
     "JPEG 95, noise 0.005",
     "defocus, JPEG 95",
     "no blur, JPEG 95",
+)
+WIDTHS = (7, 11, 15, 19, 27, 35, 47, 71)  # of the simulated blurs, in turn
+FRAME = 304
+HIGH_CONFIDENCE = 0.9
+Pairs = dict[str, tuple[np.ndarray, np.ndarray]]  # sharp and blurred, by name
+
+
+def _read_koehler(folder: Path) -> Pairs:
+    def read(path: Path) -> np.ndarray:
+        return read_image(path).permute(1, 2, 0).numpy()
+
+    pairs = {}
+    for sharp in sorted(folder.glob("*_sharp.*")):
+        for path in sorted(folder.glob(sharp.name.partition("_")[0] + "_[0-9]*")):
+            pairs[path.name] = read(sharp), quantise(read(path))
+    if not pairs:
+        raise ValueError(f"{folder} has no pairs such as 1_sharp.png and 1_01.png")
+    return pairs
+
+
+def _bundled_pairs() -> Pairs:
+    images = bundled_images(colour=True).items()
+    pairs = {name: valid_blur(image, motion_psf(7, 30).numpy()) for name, image in images}
+    return {name: (sharp, quantise(blurred)) for name, (sharp, blurred) in pairs.items()}
+
+
+KOEHLER = DataSet(
+    "koehler",
+    "koehler",
+    "for each scene a sharp frame, such as 1_sharp.png, and its shakes 1_01.png to 1_12.png",
+    _read_koehler,
+    _bundled_pairs,
 )
 
 
@@ -28,6 +71,60 @@ def without_psf(row: Row) -> Row:
     return cases
 
 
+def real_shakes(data: Data) -> list[Case]:
+    return [Case(name, *pair, None, {"psf": "auto"}) for name, pair in data.load(KOEHLER).items()]
+
+
+def luma_psnr(result: np.ndarray, case: Case) -> float:
+    """Score as Köhler et al. (2012) do: match the brightness, and shift by whole pixels."""
+    truth, size = case.truth, np.array(case.truth.shape[:2])
+    result = result * (result * truth).sum() / np.square(result).sum()
+    match = fft.irfft2(fft.rfft2(truth.mean(2)) * fft.rfft2(result.mean(2)).conj(), size)
+    shift = (np.array(np.unravel_index(match.argmax(), size)) + size // 2) % size - size // 2
+    error = (np.roll(result, shift, (0, 1)) - truth) @ [0.299, 0.587, 0.114]
+    overlap = tuple(slice(max(s, 0), n + min(s, 0)) for s, n in zip(shift, size, strict=True))
+    return float(-10 * np.log10(np.square(error[overlap]).sum() / error.size))
+
+
+def sharp_pictures(data: Data) -> list[Case]:
+    """The truth is the picture before it was rounded, with a little noise, to eight bits."""
+    random, pictures = np.random.default_rng(0), data.load(VARIED).items()
+    return [Case(name, x, quantise(random.normal(x, 0.001)), None) for name, x in pictures]
+
+
+def simulated_blurs(data: Data) -> list[Case]:
+    """Photograph each picture through a random blur, which in a third of them is uneven."""
+    cases = []
+    for number, (name, picture) in enumerate(data.load(VARIED).items()):
+        size, width = min(FRAME, *picture.shape[:2]), WIDTHS[number % len(WIDTHS)]
+        scene = torch.from_numpy(picture).permute(2, 0, 1).float()
+        shot = random_shaken(scene, size, width, np.random.default_rng(number))
+        truth = centred((size, size), shot.sharp.shape[1:]).crop(shot.sharp)
+        pair = (x.permute(1, 2, 0).numpy() for x in (truth, shot.stored))
+        cases.append(Case(name, next(pair), quantise(next(pair)), None, shifted=True))
+    return cases
+
+
+def restore_and_report(case: Case, model: str) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):
+        result, estimates = restore(case.observed, "auto", model=model, full_output=True)
+    case.report.update(estimates.blurs[0]._asdict())
+    return as_floats(result)
+
+
+def _share(description: str, outcome: str, least: float = 0, only_failures: bool = False) -> Metric:
+    def measure(result: np.ndarray, case: Case) -> float:
+        report = case.report
+        said = report.get("outcome") == outcome and (report["confidence"] or 0) >= least
+        if said and only_failures:
+            return 100.0 * (
+                PSNR.measure(result, case) <= PSNR.measure(as_floats(case.observed), case)
+            )
+        return 100.0 * said
+
+    return Metric(f"Percentage of the images {description}", measure, max, 1)
+
+
 TABLE = Table(
     title="Blind deblurring",
     data_sets=[COLOUR_SCENES, LEVIN_PSFS, LEVIN_PHOTOGRAPHS],
@@ -35,4 +132,29 @@ TABLE = Table(
     metrics=[PSNR],
     baselines={},
     models=["photo"],
+)
+SHAKES = Table(
+    title="Real shakes with rotation",
+    data_sets=[KOEHLER],
+    rows={"Köhler et al.": real_shakes},
+    metrics=[Metric("PSNR in dB of the luma", luma_psnr)],
+    baselines={},
+    models=["photo"],
+)
+OUTCOMES = Table(
+    title="What blind deblurring says",
+    data_sets=[VARIED],
+    rows={"sharp pictures": sharp_pictures, "simulated blurs": simulated_blurs},
+    metrics=[
+        PSNR,
+        _share("called sharp already", "sharp"),
+        _share("left as they were", "not found"),
+        _share("restored", "restored"),
+        _share("restored, yet no better", "restored", only_failures=True),
+        _share("restored with high confidence", "restored", HIGH_CONFIDENCE),
+        _share("restored with high confidence, yet no better", "restored", HIGH_CONFIDENCE, True),
+    ],
+    baselines={},
+    models=["photo"],
+    run_model=restore_and_report,
 )

@@ -140,7 +140,7 @@ class PhotoRestorer(Restorer):
         if options.linear_light is None and min(planes.images.shape[2:]) >= SMALLEST_CLASSIFIED:
             odds = self.model.gamma_classifier(windows, psf, curved)
             degradation = degradation.replaced((odds > 0) & encoded, curved)
-        if planes.psf_grid is not None:
+        if planes.psf_grid is not None or not options.may_resize:
             return planes, degradation, None
         # The outlines of clipped lamps put lines of their own into the spectrum.
         lamps = (degradation.gamma > 1) & (planes.images.amax((1, 2, 3)) >= degradation.top)

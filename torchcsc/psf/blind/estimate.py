@@ -1,48 +1,61 @@
-"""Blind estimation of an image's PSF, with a warning where none can be estimated."""
+"""Blind estimation of an image's PSF: candidates are proposed, and one score decides."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from torchcsc.models.restorer import BlurEstimate
+from torchcsc.ops.colour import luma
+from torchcsc.ops.regions import Region, cropped, inside
+from torchcsc.ops.tone import ToneCurve
 from torchcsc.progress import Progress
-from torchcsc.psf.blind.agreement import unevenly_blurred
-from torchcsc.psf.blind.deconvolution import View
-from torchcsc.psf.blind.evidence import log_spectrum_residuals
-from torchcsc.psf.blind.families import ParametricPSF, detect_disk, fit_family
-from torchcsc.psf.blind.grey import working_grey
-from torchcsc.psf.blind.likelihood import maximise_likelihood, negative_log_likelihood
-from torchcsc.psf.blind.multistart import multistart_search
+from torchcsc.psf.blind.families import BUILDERS, fit_family, named_shape
+from torchcsc.psf.blind.grey import is_featureless, working_grey
+from torchcsc.psf.blind.likelihood import maximise_likelihood
+from torchcsc.psf.blind.multistart import estimates
+from torchcsc.psf.blind.networks import assess, judging_factor
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
-from torchcsc.psf.blind.shapes import mismatch, radius, reach, resampled
+from torchcsc.psf.blind.quality import Quality
+from torchcsc.psf.blind.shapes import reach, resampled
 from torchcsc.runtime import full_precision
 
 SMALLEST_IMAGE = 40
-SHARP = 0.75  # Sharp photographs give estimates of up to this RMS radius.
-WIDE = 7  # A real blur above this radius shows in the binned spectrum; a long object does not.
-# The largest mismatch at which a parametric PSF replaces the estimate; true ones have half of it.
-TOLERANCES = {"gaussian": 1.2e-4, "disk": 4e-4, "motion": 4e-4}
+# These are levels of ``Quality.error``, in dB.
+PLAINLY_SHARP = -18  # An image that is blurred less is not searched.
+SHARP = -10  # One that is blurred more, by a blur that is not found, is said to be so.
+GOOD = -6  # A PSF with a smaller error ends the search.
+EXACT = -12  # One with a smaller error is undone at full strength.
+LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
+# The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
+SURPRISING_GAIN = 4
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
-UNEVEN = (
-    "parts of the image disagree about the blur, as with a moving subject or shallow focus, so "
-    "little or none is removed; crop to the subject, or give --psf-region"
+NOT_FOUND = (
+    "this looks blurred, but no PSF that was found explains it, so it is left as it is. If only a "
+    "part is blurred, give that as the region; at night, point to the trail of a light; or give "
+    "the PSF, or its shape"
 )
 
 
 class Search(NamedTuple):
-    """A request to estimate the PSF, accepted wherever a PSF is."""
+    """A request to estimate the PSF, accepted wherever a PSF is.
+
+    A PSF of a given ``family``, or from a given ``point``, is used whatever its score.
+    """
 
     family: str | None = None
     size: int | None = None
-    region: tuple[int, int, int, int] | None = None  # left, top, width, height
+    region: Region | None = None
+    point: tuple[int, int] | None = None  # the column and row of a point of light
+    white: float | None = None  # If this is given, the light of that point is stored as sRGB.
 
 
-class Found(NamedTuple):
-    psf: Tensor  # 1×1 for no blur
-    name: str | None = None  # as ``--psf`` takes it
-    doubt: str | None = None  # a warning for the user
+class Candidate(NamedTuple):
+    psf: Tensor
+    name: str | None  # as ``--psf`` takes it
+    quality: Quality
 
 
 @torch.no_grad()
@@ -52,76 +65,91 @@ def find_blur(
     wanted: Search,
     progress: Progress | None = None,
     device: torch.device | None = None,
-) -> Found:
+) -> BlurEstimate:
     """Estimate the PSF of one validated image ``(1, channels, height, width)``.
 
     The search runs on ``device``, by default the image's. The PSF is on the image's device.
     """
     image, device = image.detach(), device or image.device
+    pointed = None if wanted.point is None else _from_point(image, mask, wanted)
     if wanted.region is not None:
-        area = _area(wanted.region, *image.shape[2:])
-        image, mask = image[area], None if mask is None else mask.expand_as(image)[area]
+        image, mask = cropped(image, mask, inside(wanted.region, *image.shape[2:]))
     identity, (height, width) = torch.ones(1, 1, device=image.device), image.shape[2:]
     if min(height, width) < SMALLEST_IMAGE:
-        return Found(identity, None, TINY.format(width, height))
+        return BlurEstimate(identity, "not found", advice=TINY.format(width, height))
     with full_precision(image.device), full_precision(device):
         grey, unusable = (x.to(device) for x in working_grey(image, mask))
-        if _featureless(grey):
-            return Found(identity, None, FLAT)
-        psf = multistart_search(grey, unusable, wanted.size or WIDEST_BLUR, progress)
+        if is_featureless(grey):
+            return BlurEstimate(identity, "not found", advice=FLAT)
+        blurredness = _scored(grey, unusable, identity, None).quality.error
+        insisting = wanted.family is not None or pointed is not None
+        if blurredness < PLAINLY_SHARP and not insisting:
+            return BlurEstimate(identity, "sharp")
+        if pointed is None:
+            best = _best(_candidates(grey, unusable, wanted, progress))
+        else:
+            best = _scored(grey, unusable, pointed, None)
+    confidence = float(best.quality.odds.sigmoid())
+    least_gain = SURPRISING_GAIN if blurredness < SHARP else 0
+    if insisting or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
+        psf, strength = best.psf.to(image.device), _strength(best)
+        return BlurEstimate(psf, "restored", confidence, best.name, strength)
+    if blurredness < SHARP:
+        return BlurEstimate(identity, "sharp")
+    return BlurEstimate(identity, "not found", advice=NOT_FOUND)
+
+
+def _best(candidates: Iterator[Candidate]) -> Candidate:
+    """Take candidates until one is good, and return the one that promises the most."""
+    best = next(candidates)
+    while best.quality.error > GOOD and (other := next(candidates, None)) is not None:
+        best = other if other.quality.gain > best.quality.gain else best
+    return best
+
+
+def _candidates(
+    grey: Tensor, unusable: Tensor, wanted: Search, progress: Progress | None
+) -> Iterator[Candidate]:
+    """Yield the result of each attempt, and last the named shapes that are nearest to the best."""
+    widest, results = wanted.size or 4 * WIDEST_BLUR, []
+    for psf in estimates(grey, unusable, wanted.size, progress):
         view = view_of(grey, unusable, 1, max(psf.shape))
-        warning = UNEVEN if wanted.region is None and unevenly_blurred(grey) else None
-        if wanted.family is None and (radius(psf) < SHARP or not _is_significant(view, psf)):
-            return Found(identity, None, warning)
-        fit = _parametric_fit(psf, wanted.family, view.images)
-        psf = maximise_likelihood(view, psf) if fit is None else fit.psf.to(psf)
-    psf, widest = psf.to(image.device), wanted.size or 2 * WIDEST_BLUR
-    if fit is not None and max(psf.shape) <= widest:
-        return Found(psf, fit.name, warning)
-    size = [2 * min(int(n) + 2, (widest - 1) // 2) + 1 for n in reach(psf)]
-    return Found(resampled(psf, 1, size), None, warning)
+        shape = named_shape(psf, wanted.family, view.images)
+        if shape is not None and max(shape.psf.shape) <= widest:
+            results.append(_scored(grey, unusable, shape.psf, shape.name))
+        else:
+            psf = maximise_likelihood(view, psf)
+            size = [2 * min(int(n) + 2, (widest - 1) // 2) + 1 for n in reach(psf)]
+            results.append(_scored(grey, unusable, resampled(psf, 1, size), None))
+        yield results[-1]
+    best = max(results, key=lambda result: float(result.quality.gain))
+    for shape in (fit_family(name, best.psf) for name in BUILDERS if wanted.family is None):
+        if max(shape.psf.shape) <= widest:
+            yield _scored(grey, unusable, shape.psf, shape.name)
 
 
-def _is_significant(view: View, psf: Tensor) -> bool:
-    """Return whether the PSF explains the view's spectrum clearly better than no blur does."""
-    identity = resampled(psf.new_ones(1, 1), 1, list(psf.shape))
-    size = max(float(radius(psf)), 1)
-    blurred, sharp = log_spectrum_residuals(view.images, [psf, identity], size)
-    clipped = view.unusable.float().mean() > 0.01  # The rims of clipped lights look sharp.
-    if radius(psf) > WIDE and sharp < 1.05 * blurred and not clipped:
-        return False
-    if sharp > 1.2 * blurred:
-        return True
-    return negative_log_likelihood(view, identity) > negative_log_likelihood(view, psf) + 0.005
+def _scored(grey: Tensor, unusable: Tensor, psf: Tensor, name: str | None) -> Candidate:
+    psf = psf.to(grey)
+    return Candidate(psf, name, assess(grey, unusable, psf))
 
 
-def _parametric_fit(psf: Tensor, family: str | None, patches: Tensor) -> ParametricPSF | None:
-    """Return the best fit in ``family``, or without one any fit that matches ``psf`` closely."""
-    if family in (None, "disk") and (disk := detect_disk(patches, psf)):
-        return disk
-    if family is not None:
-        return fit_family(family, psf)
-    best = min((fit_family(name, psf) for name in TOLERANCES), key=lambda fit: fit.mismatch)
-    tolerance = TOLERANCES[best.name.partition(":")[0]]
-    return best if mismatch(psf, best.psf.to(psf)) < tolerance else None
+def _strength(candidate: Candidate) -> float:
+    """Return the factor on the strength: the less exact a PSF, the less it may amplify.
+
+    A named shape has no specks to amplify. The finest detail of a wide PSF has not been judged.
+    """
+    excess = 0 if candidate.name else max(float(candidate.quality.error) - EXACT, 0)
+    return max(10 ** (-excess / 20) / judging_factor(candidate.psf), LEAST_STRENGTH)
 
 
-def _featureless(grey: Tensor) -> bool:
-    """Return whether the image is only noise or a ramp, which downsampling leaves flat."""
+def _from_point(image: Tensor, mask: Tensor | None, wanted: Search) -> Tensor:
+    from torchcsc.psf.points import psf_from_point
 
-    def laplacian_energy(shrink: int) -> Tensor:
-        small = functional.avg_pool2d(grey, shrink)
-        return small.diff(n=2, dim=2).square().mean() + small.diff(n=2, dim=3).square().mean()
-
-    coarse = max(min(grey.shape[2:]) // 48, 8)
-    return bool(laplacian_energy(coarse) < 0.15 * laplacian_energy(coarse // 4) + 1e-5)
-
-
-def _area(region: tuple[int, int, int, int], height: int, width: int) -> tuple:
-    left, top, across, down = region
-    if left + across > width or top + down > height:
-        raise ValueError(
-            f"the region of {across}×{down} at {left},{top} reaches beyond the "
-            f"{width}×{height} image"
-        )
-    return ..., slice(top, top + down), slice(left, left + across)
+    assert wanted.point is not None
+    (column, row), (height, width) = wanted.point, image.shape[2:]
+    if column >= width or row >= height:
+        raise ValueError(f"the point {column},{row} lies outside the {width}×{height} image")
+    light = image if wanted.white is None else ToneCurve().linearise(image / wanted.white)
+    if mask is not None:
+        light = light.masked_fill(mask == 0, torch.nan)
+    return psf_from_point(luma(light)[0, 0], (row, column), wanted.size)

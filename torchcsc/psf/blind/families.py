@@ -16,6 +16,8 @@ BUILDERS: dict[str, Callable[..., Tensor]] = {
     "disk": disk_psf,
     "motion": motion_psf,
 }
+# The largest mismatch at which a parametric PSF replaces the estimate; true ones have half of it.
+TOLERANCES = {"gaussian": 1.2e-4, "disk": 4e-4, "motion": 4e-4}
 DISK_MARGIN = 0.9  # A disk's residual must be below this share of the best Gaussian's.
 
 
@@ -23,6 +25,16 @@ class ParametricPSF(NamedTuple):
     psf: Tensor
     name: str  # as ``--psf`` takes it
     mismatch: float
+
+
+def named_shape(psf: Tensor, family: str | None, patches: Tensor) -> ParametricPSF | None:
+    """Return the best fit in ``family``, or without one any fit that matches ``psf`` closely."""
+    if family in (None, "disk") and (disk := detect_disk(patches, psf)):
+        return disk
+    if family is not None:
+        return fit_family(family, psf)
+    best = min((fit_family(name, psf) for name in TOLERANCES), key=lambda fit: fit.mismatch)
+    return best if best.mismatch < TOLERANCES[best.name.partition(":")[0]] else None
 
 
 def fit_family(family: str, estimate: Tensor) -> ParametricPSF:

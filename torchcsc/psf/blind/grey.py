@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchcsc.models.units import CONTRAST
 from torchcsc.ops.boundary import fill_holes
@@ -23,3 +24,14 @@ def working_grey(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     grey = grey - mean
     spread = 1.2 * grey.abs().mean() + torch.finfo(grey.dtype).tiny
     return (grey * (CONTRAST / spread)).float(), missing | clipped
+
+
+def is_featureless(grey: Tensor) -> bool:
+    """Return whether the image is only noise or a ramp, which downsampling leaves flat."""
+
+    def laplacian_energy(shrink: int) -> Tensor:
+        small = functional.avg_pool2d(grey, shrink)
+        return small.diff(n=2, dim=2).square().mean() + small.diff(n=2, dim=3).square().mean()
+
+    coarse = max(min(grey.shape[2:]) // 48, 8)
+    return bool(laplacian_energy(coarse) < 0.15 * laplacian_energy(coarse // 4) + 1e-5)

@@ -1,17 +1,21 @@
-"""Loading and saving the two networks of the search."""
+"""Loading, saving and calling the two networks of the search."""
 
 import functools
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchcsc.files import tensor_file
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import complete, locate
-from torchcsc.psf.blind.quality import QualityEstimator
+from torchcsc.psf.blind.pyramid import view_of
+from torchcsc.psf.blind.quality import Quality, QualityEstimator, evidence_for
 from torchcsc.psf.blind.refiner import Refiner
+from torchcsc.psf.blind.shapes import downsampled, radius
 
 Network = Refiner | QualityEstimator
+WIDEST_JUDGED = 7  # pixels of radius
 
 
 def load_network(architecture: type[Network], source: PathLike | None = None) -> Any:
@@ -34,3 +38,18 @@ def shipped(architecture: type[Network], device: torch.device) -> Any:
     """Return the shipped network, frozen and on that device."""
     with torch.inference_mode(False):
         return load_network(architecture).to(device, torch.float32).requires_grad_(False)
+
+
+def assess(grey: Tensor, unusable: Tensor, psf: Tensor, shrink: float = 1.0) -> Quality:
+    """Predict how well a PSF, whose pixels are ``shrink`` wide, would restore the image.
+
+    A wide PSF is judged on a smaller image, in which the estimator can see all of it.
+    """
+    if (factor := judging_factor(psf)) > 1:
+        psf = downsampled(psf, factor)
+    view = view_of(grey, unusable, shrink * factor, max(psf.shape))
+    return shipped(QualityEstimator, psf.device)(evidence_for(view, psf[None]))
+
+
+def judging_factor(psf: Tensor) -> float:
+    return max(float(radius(psf)) / WIDEST_JUDGED, 1)

@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from torchcsc.models.blocks import Residual, softsign
 from torchcsc.models.photo.noise import bands
+from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve, periodogram, power, spectrum
 from torchcsc.psf.blind.deconvolution import View, extrapolate, l0_deconvolution, tikhonov
@@ -21,6 +22,11 @@ from torchcsc.psf.blind.shapes import radius
 WIDTH = 64  # of the features that are pooled over the image
 POOLS = 3  # Each weighs the places in its own way, since one sharp edge can disprove a blur.
 NOISE_FLOORS = (1e-2, 1e-3)  # under which the zeros of a squared MTF are expected to vanish
+DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))  # of the first and second differences
+CELL = 16  # pixels under one position of the coarsest features
+LEAST_NORM = 0.02
+MOMENTS = 46
+STATISTICS = MOMENTS + 6 * len(NOISE_FLOORS) + 2
 
 
 class Quality(NamedTuple):
@@ -38,6 +44,20 @@ class Quality(NamedTuple):
     error: Tensor
 
 
+class Evidence(NamedTuple):
+    """What the estimator sees of each PSF. Maps have a PSF's patches one after the other.
+
+    Attributes:
+        maps: Three pairs of gradients, two residuals, the change, and where samples are unusable.
+        cells: ``(count × patches, MOMENTS, rows, columns)``, log norms of those in each cell.
+        statistics: ``(count, STATISTICS)``, those norms over all patches, and spectral features.
+    """
+
+    maps: Tensor
+    cells: Tensor
+    statistics: Tensor
+
+
 class QualityEstimator(nn.Module):
     kind = "quality"  # as stored files call it
 
@@ -51,21 +71,23 @@ class QualityEstimator(nn.Module):
             nn.Conv2d(32, 48, 2, stride=2),
             Residual(48),
             nn.Conv2d(48, WIDTH, 2, stride=2),
-            Residual(WIDTH),
         )
-        self.attention = nn.Linear(WIDTH, POOLS)
-        statistics = 6 * len(NOISE_FLOORS) + 2
+        self.from_cells = nn.Sequential(
+            nn.Conv2d(MOMENTS, WIDTH, 1), nn.SiLU(), nn.Conv2d(WIDTH, WIDTH, 1)
+        )
+        self.context, self.attention = Residual(WIDTH), nn.Linear(WIDTH, POOLS)
         self.mlp = nn.Sequential(
-            nn.Linear(POOLS * WIDTH + statistics, 96),
+            nn.Linear(POOLS * WIDTH + STATISTICS, 96),
             nn.SiLU(),
             nn.Linear(96, 64),
             nn.SiLU(),
             nn.Linear(64, len(Quality._fields)),
         )
 
-    def forward(self, maps: Tensor, statistics: Tensor) -> Quality:
-        """Judge several PSFs by their ``restorations`` and ``spectral_statistics``."""
+    def forward(self, evidence: Evidence) -> Quality:
+        maps, cells, statistics = evidence
         features = self.cnn(maps.contiguous(memory_format=torch.channels_last))
+        features = self.context(features + 4 * self.from_cells(cells))
         features = features.permute(0, 2, 3, 1).reshape(len(statistics), -1, WIDTH)
         features = features.to(statistics.dtype).asinh()
         pooled = (3 * self.attention(features)).softmax(1).mT @ features
@@ -74,11 +96,8 @@ class QualityEstimator(nn.Module):
         return Quality(4 * gain, 3 * odds, 6 * error - 8)
 
 
-def restorations(view: View, psfs: Tensor) -> Tensor:
-    """Deconvolve each patch with each PSF, and return the maps that the network looks at.
-
-    They are three pairs of gradients, two residuals, the change, and where samples are unusable.
-    """
+def evidence_for(view: View, psfs: Tensor) -> Evidence:
+    """Deconvolve each patch with each of ``psfs``, ``(count, h, w)``, and describe the results."""
     each = psfs.repeat_interleave(len(view.images), 0)
     images, unusable = (x.repeat(len(psfs), 1, 1, 1) for x in (view.images, view.unusable))
     observed, window = extrapolate(View(images, unusable, view.shrink), each)
@@ -86,13 +105,50 @@ def restorations(view: View, psfs: Tensor) -> Tensor:
     deconvolve = tikhonov(observed, blur)
     smooth, detailed = deconvolve(0.03, None), deconvolve(0.002, None)
     sparse = l0_deconvolution(deconvolve, smooth, [2, 8, 32])
-    edges = (30 * gradients(x) for x in (observed, smooth, detailed))
     residuals = 60 * (observed - convolve(sparse, blur)), 100 * (observed - convolve(smooth, blur))
-    maps = window.crop(torch.cat([*edges, *residuals, 10 * (smooth - observed)], dim=1))
-    return torch.cat([softsign(maps), unusable.to(maps.dtype)], dim=1)
+    others = torch.cat([*residuals, 10 * (smooth - observed)], dim=1)
+    versions = 30 * torch.cat([observed, smooth, detailed], dim=1)
+    edges = gradients(versions).unflatten(1, (2, -1)).transpose(1, 2).flatten(1, 2)
+    maps = softsign(window.crop(torch.cat([edges, others], dim=1)))
+
+    usable, directions = (~dilate(unusable)).to(images.dtype), []
+    for shift in DIRECTIONS:
+        step = versions.roll(shift, (2, 3)) - versions
+        pair = torch.cat([step, step.roll(shift, (2, 3)) - step], dim=1)
+        directions.append(_moments(window.crop(pair) * usable))
+    directed, undirected = torch.stack(directions), _moments(window.crop(others) * usable)
+
+    def overall(moments: Tensor) -> Tensor:
+        return moments.unflatten(-4, (len(psfs), -1)).mean((-4, -2, -1))[..., None, None]
+
+    whole = _log_norms(overall(directed), overall(undirected)).flatten(1)
+    statistics = torch.cat([_spectral_statistics(view.images, psfs), whole], dim=1)
+    maps = torch.cat([maps, unusable.to(maps.dtype)], dim=1)
+    return Evidence(maps, _log_norms(directed, undirected), statistics)
 
 
-def spectral_statistics(images: Tensor, psfs: Tensor) -> Tensor:
+def _moments(maps: Tensor) -> Tensor:
+    """Return each cell's mean magnitude, square and fourth power, as three groups of channels."""
+    squares = maps.square()
+    powers = [functional.avg_pool2d(x, CELL) for x in (maps.abs(), squares, squares.square())]
+    return torch.cat(powers, dim=1)
+
+
+def _log_norms(directed: Tensor, undirected: Tensor) -> Tensor:
+    """Turn moments into log norms, of which only the first depends on the contrast.
+
+    Of the directions, on the first axis of ``directed``, the weakest and the strongest are kept.
+    """
+    parts = []
+    for moments in (directed.amin(0), directed.amax(0), undirected):
+        for order, each in zip((1, 2, 4), moments.chunk(3, dim=1), strict=True):
+            parts.append((each + LEAST_NORM**order).log() / order)
+    logs = torch.cat(parts, dim=1)
+    contrast = parts[4][:, 1:2]  # the L2 norm of the smooth version's strongest gradient
+    return torch.cat([contrast / 2, logs - contrast + 0.5], dim=1)
+
+
+def _spectral_statistics(images: Tensor, psfs: Tensor) -> Tensor:
     """Regress the ripples of the image's log spectrum on those of each PSF, in three bands."""
 
     def ripples(energy: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchcsc.ops.sampling import cubic_kernel
 from torchcsc.ops.scales import centred
 
 FAINT = 0.005  # the share of a PSF that may lie beyond each end of its extent
@@ -52,6 +53,18 @@ def resampled(psf: Tensor, zoom: float, size: list[int]) -> Tensor:
     moved = functional.grid_sample(psf[None, None], grid[None], mode, align_corners=False)[0, 0]
     moved = moved.relu() + 1e-12
     return (moved / moved.sum()).to(device)
+
+
+def downsampled(psf: Tensor, factor: float) -> Tensor:
+    """Return the PSF of an image that is smaller by ``factor``, free of aliasing."""
+
+    def weights(axis: int) -> Tensor:
+        reach = int(psf.shape[axis] // 2 / factor) + 1
+        places = torch.arange(-reach, reach + 1, device=psf.device, dtype=psf.dtype)
+        return cubic_kernel(places[:, None] - _offsets(psf, axis) / factor)
+
+    small = (weights(0) @ psf @ weights(1).T).relu()
+    return small / small.sum()
 
 
 def stacked(psfs: Sequence[Tensor]) -> Tensor:
