@@ -93,10 +93,13 @@ def test_the_pickle_of_the_model_for_photographs():
 
 
 def test_the_pickle_of_the_model_for_counts():
-    """No blur explains this image, and there the flux that is now kept locally differs most."""
+    """The release set this image's offset above its dark parts, and overshot threefold there."""
     restored, recorded = later_results("photons", 200)
-    assert (restored - recorded).abs().median() < 1
-    assert (restored - recorded).norm() < 0.06 * recorded.norm()
+    assert (restored - recorded).abs().median() < 3
+    assert restored.max() < 220 < recorded.max()
+    psf = torch.load(VERSION_1 / "deblur_photons_pickle.pt", weights_only=False).psf
+    shipped = Deblur(psf, model="photons", gain=1)(200 * RECORDED["image"].relu())
+    torch.testing.assert_close(restored, shipped[..., ::4, ::4])
 
 
 INPUTS, OUTPUTS = (
