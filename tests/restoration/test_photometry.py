@@ -188,3 +188,14 @@ def test_light_that_is_fainter_than_the_read_noise_keeps_its_flux():
     image = 100 + random.normal(random.poisson(light), 3)
     restored = restore(image, PSF, model="photons", gain=1, offset=100, read_noise=3)
     assert (restored - 100).sum() == pytest.approx((image - 100).sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_dark_patch_in_a_crowded_field_bounds_the_offset(seed):
+    random = np.random.default_rng(seed)
+    light = 300 + 2000 * ndimage.gaussian_filter(random.random((64, 64)) - 0.5, 3)
+    light[25:37, 25:37] = 1
+    counts = random.poisson(ndimage.convolve(light, PSF)) / 1
+    estimates = restore(counts, PSF, model="photons", full_output=True)[1]
+    assert float(estimates.offset) < 4
+    assert float(estimates.residual.std()) < 1.3

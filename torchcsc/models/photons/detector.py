@@ -104,6 +104,9 @@ def _fitted(image: Tensor, mask: Tensor | None, options: Options, noise: Tensor 
         means, variances = darkest[None], (1e-3 * spread)[None] ** 2
     variances = variances + (1e-5 * spread) ** 2
     low, typical = means.quantile(0.01), variances.median()
+    # A crowded field may have no dark patch, but a count is never negative, dead pixels aside.
+    samples = (image if mask is None else image[(mask > 0).expand_as(image)]).flatten()
+    dark_samples = float(samples[:: 1 + len(samples) // 10**5].cpu().double().quantile(1e-3))
     least = (typical / BRIGHTEST_SKY).sqrt()
     # The variance without light is dark + (read × slope)², where the slope is 1 / gain.
     knows_noise = noise is not None or options.read_noise is not None
@@ -129,8 +132,8 @@ def _fitted(image: Tensor, mask: Tensor | None, options: Options, noise: Tensor 
         zero = torch.minimum(level - variance / slope, low - 0.02 * variance / slope)
         if knows_noise:
             zero = torch.minimum(zero, low - shift) if offset is None else offset - shift
-        elif offset is not None:
-            zero = zero.clamp_max(offset)
+        else:
+            zero = zero.clamp_max(dark_samples if offset is None else offset)
         fitted = (slope * (means - zero)).clamp_min(0.1 * typical)
     if offset is not None:
         dark_level = torch.full_like(zero, offset)

@@ -9,7 +9,8 @@ from torchcsc.models.restorer import Planes
 from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import per_sample
 
-MOST_OUTSIDE = 0.2  # the share of the light that may cross the frame without a warning
+MOST_OUTSIDE = 0.25  # the share of the light that may cross the frame without a warning
+MOST_CHANGE = 0.15  # of the flux, which only light that crosses the frame can change
 
 
 def flux_ratio(planes: Planes, sharp: Tensor) -> Tensor:
@@ -32,8 +33,9 @@ def flux_ratio(planes: Planes, sharp: Tensor) -> Tensor:
                 "so faint light is lost",
                 stacklevel=2,
             )
-        share = float(torch.maximum(crossing, (flux - 1).abs() * significant).max())
-        if share > MOST_OUTSIDE:
+        change = (flux - 1).abs() * significant
+        if crossing.max() > MOST_OUTSIDE or change.max() > MOST_CHANGE:
+            share = float(crossing.maximum(change).max())
             warnings.warn(
                 f"about {share:.0%} of the light crosses the edges of the data, so the result "
                 "depends on a guess at what lies outside; a deeper stack or a wider frame avoids "
