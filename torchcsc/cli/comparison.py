@@ -34,7 +34,7 @@ def write_comparison(
             shown, label = np.arcsinh(_STRETCH * shown) / np.arcsinh(_STRETCH), f"{label} (asinh)"
         canvas.paste(Image.fromarray(rescale(shown, 1, np.uint8)), (left, top))
         draw.text((left + text_size // 2, text_size // 2.5), label, "black", font)
-    if psf is not None:
+    if psf is not None and psf.size > 1:
         psf = psf if psf.ndim == 2 else psf.max(0)
         side = max(psf.shape) + 2
         inset = Image.new("L", (side, side))

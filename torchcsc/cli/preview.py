@@ -1,6 +1,7 @@
 """``--preview``: one sheet that shows a telling crop at several strengths."""
 
 import shlex
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -48,6 +49,8 @@ def write_preview(
     blur = deblur.find_blur(colour, picture.white, None if observed.all() else observed, progress)
     psf, strength = (deblur.psf, 1.0) if blur is None else (blur.psf, blur.strength)
     assert psf is not None
+    if blur is not None and blur.advice is not None:
+        warnings.warn(blur.advice, stacklevel=1)
     if deblur.region is not None:
         area = bounds(inside(deblur.region, *colour.shape[:2]))
         colour, observed = colour[area], observed[area]

@@ -82,7 +82,7 @@ class BlurEstimate(NamedTuple):
         confidence: For a restored image, the probability that it is now better than it was.
         name: The PSF as ``--psf`` takes it, if it has a named shape.
         strength: The factor that was put on ``strength``, to allow for the PSF's error.
-        advice: If the blur was not found, why not, and what to try.
+        advice: If the blur was not found, or a requested PSF is doubtful, what to try.
     """
 
     psf: Tensor

@@ -32,6 +32,7 @@ LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
 SURPRISING_GAIN = 4
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
+UNSURE = "that PSF does not explain the image well, so look at the result; a region may suit it"
 NOT_FOUND = (
     "this looks blurred, but no PSF that was found explains it, so it is left as it is. If only a "
     "part is blurred, give that as the region; at night, point to the trail of a light; or give "
@@ -93,7 +94,8 @@ def find_blur(
     least_gain = SURPRISING_GAIN if blurredness < SHARP else 0
     if insisting or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
         psf, strength = best.psf.to(image.device), _strength(best)
-        return BlurEstimate(psf, "restored", confidence, best.name, strength)
+        advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
+        return BlurEstimate(psf, "restored", confidence, best.name, strength, advice)
     if blurredness < SHARP:
         return BlurEstimate(identity, "sharp")
     return BlurEstimate(identity, "not found", advice=NOT_FOUND)
