@@ -15,7 +15,8 @@ from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, r
 from torchcsc.cli import main
 from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.grey import working_grey
-from torchcsc.psf.blind.likelihood import maximise_likelihood, negative_log_likelihood
+from torchcsc.psf.blind.likelihood import maximise_likelihood
+from torchcsc.psf.blind.networks import assess
 from torchcsc.psf.blind.shapes import radius
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255
@@ -132,12 +133,12 @@ def test_a_tall_shape_is_not_taken_for_a_streak():
     assert estimate_psf(skimage.data.rocket()[80:336, 200:456]).shape == (1, 1)
 
 
-def test_the_true_shake_is_likelier_than_a_part_of_it_or_than_none():
+def test_the_true_shake_scores_higher_than_a_part_of_it_or_than_none():
     shot = torch.from_numpy(stored(blurred(SCENE, HOOK)[1], 0.004).mean(2) / 255).float()
-    view, part = View(*working_grey(shot[None, None], None), 1), HOOK.clone()
-    part[5:], none = 0, functional.pad(torch.ones(1, 1), (6,) * 4)
-    true, *others = (negative_log_likelihood(view, psf / psf.sum()) for psf in (HOOK, part, none))
-    assert true < min(others) - 0.05
+    grey, part = working_grey(shot[None, None], None), HOOK.clone()
+    part[5:] = 0
+    true, partial = (assess(*grey, psf / psf.sum()).gain for psf in (HOOK, part))
+    assert true > max(partial, 0) + 1
 
 
 @pytest.mark.slow

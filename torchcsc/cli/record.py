@@ -1,4 +1,4 @@
-"""What is said and stored of how photon counts were restored, so that it can be reported."""
+"""What is said of how a picture was restored. For photon counts it is stored as well."""
 
 import argparse
 import importlib.metadata
@@ -24,6 +24,36 @@ def record_of(how: Restored, options: argparse.Namespace) -> tuple[str, ...]:
     model = "photons" if options.model == "auto" else Path(options.model).name
     version = importlib.metadata.version("torchcsc")
     return (f"torchcsc {version}", f"model {model}", *_blur(how, options), *_figures(how, options))
+
+
+def assumptions(how: Restored, options: argparse.Namespace) -> Iterator[str]:
+    """Yield what was found and assumed of a photograph."""
+    blurred = options.command == "deblur"
+    if how.found is not None:
+        height, width = how.found.psf.shape
+        blurred = how.found.outcome == "restored"
+        if blurred:
+            yield f"found {how.found.name or f'a blur of {width}×{height} pixels'}"
+            if how.found.confidence is not None:
+                yield f"{min(how.found.confidence, 0.99):.0%} sure that this is better"
+        else:
+            yield (
+                "sharp already"
+                if how.found.outcome == "sharp"
+                else "blur not found, left as it was"
+            )
+    noise, linear_light, _, zoom, kept, *_ = how.estimates
+    if zoom is not None and (change := float(zoom.mean()) - 1):
+        yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
+    if noise is not None:
+        level = float(noise.mean())
+        yield (
+            f"estimated noise {level:.2g}" if options.noise is None else f"noise {options.noise:g}"
+        )
+    if blurred and linear_light is not None:
+        yield "linear light" if linear_light.any() else "no linear light"
+    if kept is not None and (share := float(kept.mean())) >= 0.005:
+        yield f"{share:.0%} kept as it was"
 
 
 def write_residual(path: Path, result: Picture, residual: Tensor, overwrite: bool) -> None:

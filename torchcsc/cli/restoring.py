@@ -2,9 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,26 +12,21 @@ from torch import Tensor
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
-from torchcsc.cli.masks import read_mask, read_region
 from torchcsc.cli.preview import reusing_command, write_preview
-from torchcsc.cli.processes import Team, choose_device, joined, rank_and_count, under_torchrun
+from torchcsc.cli.processes import Team, joined, rank_and_count, under_torchrun
 from torchcsc.cli.proportions import check_detector
-from torchcsc.cli.record import record_of, write_residual
+from torchcsc.cli.record import assumptions, record_of, write_residual
 from torchcsc.cli.reshaping import ReshapingDeblur
+from torchcsc.cli.settings import deblur_for
 from torchcsc.cli.stacks import StackDeblur
-from torchcsc.cli.stars import Stars
 from torchcsc.files.atomic import remove_abandoned
 from torchcsc.files.formats import FORMATS, Format
 from torchcsc.files.picture import Picture
-from torchcsc.files.psf import read_psf, read_psf_grid
 from torchcsc.files.reading import read_picture
 from torchcsc.files.writing import check_fits, write_picture, write_psf
 from torchcsc.models.photo.psf_size import zoomed
-from torchcsc.models.registry import DEFAULT_FOR_PATTERNS, restorer_for
-from torchcsc.physics import VaryingBlur
 from torchcsc.progress import Progress
-from torchcsc.psf.blind.estimate import Search
-from torchcsc.restoration.deblur import Restored, resolve_model
+from torchcsc.restoration.deblur import Restored
 from torchcsc.restoration.samples import ArrayDeblur
 
 OUTCOMES = {
@@ -45,7 +38,7 @@ OUTCOMES = {
 
 def restore_files(options: Namespace, console: Console) -> None:
     """Do this process's share of the files, going on past those that fail."""
-    deblur, (rank, count), jobs = _deblur(options), rank_and_count(), plan(options, console.warn)
+    deblur, (rank, count), jobs = deblur_for(options), rank_and_count(), plan(options, console.warn)
     with joined() as team:
         # With too few files to go round, all work on each: on its time points and channels.
         team = team if len(jobs) < count and isinstance(deblur, StackDeblur) else None
@@ -67,59 +60,6 @@ def restore_files(options: Namespace, console: Console) -> None:
                     console.say(line)
         if len(share) > 1 and outcomes:
             console.say(", ".join(f"{outcomes[x]} {words}" for x, words in OUTCOMES.items()))
-
-
-def _deblur(options: Namespace) -> StackDeblur | ReshapingDeblur:
-    psfs = [_psf(given, options) for given in options.channel_psf or [options.psf]]
-    if options.psf_grid:
-        psfs = [VaryingBlur(read_psf_grid(options.psf_grid, max_side=options.max_psf_side))]
-        if options.save_psf or options.psf_region:
-            raise ValueError(
-                "--psf-grid gives the blur, so --save-psf and --psf-region have no use"
-            )
-    reshaping = options.command in ("upscale", "demosaic")
-    if reshaping and not (psfs[0] is None or (isinstance(psfs[0], Tensor) and psfs[0].ndim == 2)):
-        raise ValueError(f"{options.command} takes a known 2-D PSF, such as gaussian:1.2")
-    ndim, *others = {psf.ndim if isinstance(psf, Tensor) else 2 for psf in psfs}
-    if others:
-        raise ValueError("--channel-psf gives both 2-D and 3-D PSFs; expected one kind")
-    if options.save_psf and (ndim == 3 or len(psfs) > 1):
-        raise ValueError("--save-psf writes one 2-D PSF, but there are several, or a 3-D one")
-    if options.preview and (ndim == 3 or len(psfs) > 1 or isinstance(psfs[0], VaryingBlur | Stars)):
-        raise ValueError("--preview shows one 2-D PSF, which is given or estimated from edges")
-    if options.preview and (options.compare or options.residual):
-        raise ValueError("--preview restores only a crop, so --compare and --residual have no use")
-    if options.region and options.residual:
-        raise ValueError("--residual is that of a whole image, and cannot go with --region")
-    mask = read_mask(options)
-    names = ("strength", "linear_light", "memory", "gain", "offset", "read_noise")
-    settings = {name: value for name, value in vars(options).items() if name in names}
-    device, clipped = choose_device(options.device), getattr(options, "mask_clipped", False)
-    model = DEFAULT_FOR_PATTERNS if reshaping and options.model == "auto" else options.model
-    model = "photons" if model == "auto" and any(isinstance(x, Stars) for x in psfs) else model
-    settings |= {"model": resolve_model(model, ndim), "ndim": ndim}
-    settings["residual"] = bool(options.residual)
-    if options.residual and not restorer_for(settings["model"]).counts_photons:
-        raise ValueError("--residual needs a detector's noise, and so --model photons")
-    settings["region"] = read_region(options.region, options)
-    build = partial(
-        ArrayDeblur, noise=options.noise, device=device, mask_clipped=clipped, **settings
-    )
-    if reshaping:
-        factor, pattern = getattr(options, "factor", None), getattr(options, "pattern", None)
-        return ReshapingDeblur(build, psfs[0], mask, options.float, factor, pattern)
-    return StackDeblur(build, psfs, mask, options.command == "inpaint", options.float)
-
-
-def _psf(psf: Any, options: Namespace) -> Any:
-    if isinstance(psf, Search):
-        return psf._replace(region=read_region(options.psf_region, options))
-    if options.psf_region:
-        raise ValueError("--psf-region is where the blur is estimated, but --psf gives the blur")
-    if not isinstance(psf, Path):
-        return psf
-    limits = {"max_side": options.max_psf_side, "max_text_bytes": options.max_text_bytes}
-    return read_psf(psf, ndim=None, **limits)
 
 
 def _run(
@@ -157,10 +97,8 @@ def _run(
             _write_before_and_after(job.comparison, picture, result, how, options.force)
     if job.psf and isinstance(deblur, StackDeblur):
         write_psf(job.psf, _psf_to_save(deblur.psfs[0], how, options), options.force)
-    said, outcome = (
-        ", ".join(history or _assumptions(how, options)),
-        how.found and how.found.outcome,
-    )
+    said = ", ".join(history or assumptions(how, options))
+    outcome = None if how.found is None else how.found.outcome
     lines = [f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)]
     if options.preview and outcome in (None, "restored"):
         lines.append(reusing_command(job, how, options))
@@ -207,32 +145,3 @@ def _opened(
     if not options.preview:
         check_fits(result, format, job.output)
     return picture, format
-
-
-def _assumptions(how: Restored, options: Namespace) -> Iterator[str]:
-    blurred = options.command == "deblur"
-    if how.found is not None:
-        height, width = how.found.psf.shape
-        blurred = how.found.outcome == "restored"
-        if blurred:
-            yield f"found {how.found.name or f'a blur of {width}×{height} pixels'}"
-            if how.found.confidence is not None:
-                yield f"{min(how.found.confidence, 0.99):.0%} sure that this is better"
-        else:
-            yield (
-                "sharp already"
-                if how.found.outcome == "sharp"
-                else "blur not found, left as it was"
-            )
-    noise, linear_light, _, zoom, kept, *_ = how.estimates
-    if zoom is not None and (change := float(zoom.mean()) - 1):
-        yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
-    if noise is not None:
-        level = float(noise.mean())
-        yield (
-            f"estimated noise {level:.2g}" if options.noise is None else f"noise {options.noise:g}"
-        )
-    if blurred and linear_light is not None:
-        yield "linear light" if linear_light.any() else "no linear light"
-    if kept is not None and (share := float(kept.mean())) >= 0.005:
-        yield f"{share:.0%} kept as it was"

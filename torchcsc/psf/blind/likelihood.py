@@ -23,19 +23,12 @@ CELL = 4  # pixels across which the scene's variance is taken to be constant
 VARIANCE_FLOOR = 0.01  # the least variance of a cell, over the mean
 
 
-def maximise_likelihood(view: View, psf: Tensor, steps: int = 40) -> Tensor:
-    """Return the PSF near ``psf``, and of its size, under which the view is likeliest."""
-    return _fit(view, psf, steps)[0]
-
-
-def negative_log_likelihood(view: View, psf: Tensor) -> float:
-    """Return the view's negative log-likelihood, comparable between PSFs of one size."""
-    return _fit(view, psf, 0)[1]
-
-
 @torch.inference_mode(False)
-def _fit(view: View, psf: Tensor, most_steps: int) -> tuple[Tensor, float]:
-    """Return the PSF after L-BFGS steps and its cost, for a Gaussian scene with a power law."""
+def maximise_likelihood(view: View, psf: Tensor, steps: int = 40) -> Tensor:
+    """Return the PSF near ``psf``, and of its size, under which the view is likeliest.
+
+    The scene is taken to be Gaussian, with a power law as its spectrum. ``steps`` are of L-BFGS.
+    """
     psf = psf.clone()
     observed, window = extrapolate(view, psf)
     frequency, angle = polar_frequencies(observed)
@@ -81,10 +74,9 @@ def _fit(view: View, psf: Tensor, most_steps: int) -> tuple[Tensor, float]:
         return total + (weights * (expected.log() + ratio)).sum()
 
     _minimise(lambda: cost(False), [theta, anisotropy], 12)
-    if most_steps:
-        _minimise(lambda: cost(False), unknowns, most_steps // 2)
-        _minimise(lambda: cost(True), unknowns, most_steps)
-    return current_psf().detach(), float(cost(False).detach())
+    _minimise(lambda: cost(False), unknowns, steps // 2)
+    _minimise(lambda: cost(True), unknowns, steps)
+    return current_psf().detach()
 
 
 def _minimise(cost: Callable[[], Tensor], unknowns: list[Tensor], steps: int) -> None:
