@@ -15,7 +15,7 @@ from torchcsc.psf.blind.families import BUILDERS, fit_family, named_shape
 from torchcsc.psf.blind.grey import is_featureless, working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood
 from torchcsc.psf.blind.multistart import estimates
-from torchcsc.psf.blind.networks import assess, judging_factor
+from torchcsc.psf.blind.networks import assess, assess_at, judging_factor
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
 from torchcsc.psf.blind.quality import Quality
 from torchcsc.psf.blind.shapes import reach, resampled
@@ -30,6 +30,7 @@ EXACT = -12  # One with a smaller error is undone at full strength.
 LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
 SURPRISING_GAIN = 4
+FULL_SIZE_BIAS = 2.5  # log odds by which a wide PSF scores too low on the full-size image
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
 UNSURE = "that PSF does not explain the image well, so look at the result; a region may suit it"
@@ -90,7 +91,7 @@ def find_blur(
             best = _best(_candidates(grey, unusable, wanted, progress))
         else:
             best = _scored(grey, unusable, pointed, None)
-    confidence = float(best.quality.odds.sigmoid())
+        confidence = _confidence(grey, unusable, best)
     least_gain = SURPRISING_GAIN if blurredness < SHARP else 0
     if insisting or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
         psf, strength = best.psf.to(image.device), _strength(best)
@@ -133,6 +134,14 @@ def _candidates(
 def _scored(grey: Tensor, unusable: Tensor, psf: Tensor, name: str | None) -> Candidate:
     psf = psf.to(grey)
     return Candidate(psf, name, assess(grey, unusable, psf))
+
+
+def _confidence(grey: Tensor, unusable: Tensor, candidate: Candidate) -> float:
+    """A wide PSF was judged on a smaller image, which lacks the fine detail that may refute it."""
+    odds = candidate.quality.odds
+    if judging_factor(candidate.psf) > 1:
+        odds = odds.minimum(assess_at(grey, unusable, candidate.psf, 1).odds + FULL_SIZE_BIAS)
+    return float(odds.sigmoid())
 
 
 def _strength(candidate: Candidate) -> float:

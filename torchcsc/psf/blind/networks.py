@@ -47,7 +47,12 @@ def assess(grey: Tensor, unusable: Tensor, psf: Tensor, shrink: float = 1.0) -> 
     """
     if (factor := judging_factor(psf)) > 1:
         psf = downsampled(psf, factor)
-    view = view_of(grey, unusable, shrink * factor, max(psf.shape))
+    return assess_at(grey, unusable, psf, shrink * factor)
+
+
+def assess_at(grey: Tensor, unusable: Tensor, psf: Tensor, shrink: float) -> Quality:
+    """Judge a PSF as it is, on the image downsampled by ``shrink``."""
+    view = view_of(grey, unusable, shrink, max(psf.shape))
     return shipped(QualityEstimator, psf.device)(evidence_for(view, psf[None]))
 
 
