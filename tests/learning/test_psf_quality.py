@@ -28,7 +28,7 @@ def test_the_true_psf_has_no_error_wherever_it_lies_and_a_wrong_one_loses():
     psfs = stacked([torch.ones(1, 1), PSF, shifted, motion_psf(9, 120)])
     gain, error = _true_quality(Shaken(SHARP, CLEAN, CLEAN, PSF, 0.005, "even"), VIEW, psfs)
     assert gain[0] == 0
-    assert gain[1] == pytest.approx(gain[2], abs=0.01)
+    assert abs(gain[1] - gain[2]) < 0.01
     assert gain[3] < 0 < 5 < gain[1]
     assert error[1:3].tolist() == pytest.approx([-20, -20], abs=0.1)
     assert error[0] > -6

@@ -81,7 +81,7 @@ def run_training(arguments: argparse.Namespace, console: Console) -> None:
             console.say(f"step {row['step']}: validation loss {row['validation_loss']:.4f}")
 
     options: dict[str, Any] = vars(arguments) | {"progress": not console.quiet}
-    for name in ("command", "arguments", "quiet", "run"):
+    for name in ("command", "arguments", "quiet", "run", "typed"):
         options.pop(name, None)
     task = options.pop("task")
     if "force" in options:
