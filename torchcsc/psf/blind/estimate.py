@@ -24,7 +24,7 @@ from torchcsc.runtime import full_precision
 SMALLEST_IMAGE = 40
 # These are levels of ``Quality.error``, in dB.
 PLAINLY_SHARP = -18  # An image that is blurred less is not searched.
-SHARP = -10  # One that is blurred more, by a blur that is not found, is said to be so.
+SHARP = -10  # One that is blurred less counts as sharp.
 GOOD = -6  # A PSF with a smaller error ends the search.
 EXACT = -12  # One with a smaller error is undone at full strength.
 LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
