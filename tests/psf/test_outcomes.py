@@ -42,7 +42,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def failing_search():
-    with mock.patch.object(estimate, "estimates", return_value=[motion_psf(21, 45)]):
+    with mock.patch.object(estimate, "proposed_psfs", return_value=[motion_psf(21, 45)]):
         yield
 
 

@@ -165,9 +165,9 @@ class Deblur(StorableModule):
         with full_precision(values.device):
             settings = noise, denoise, self._hints.strength, self.progress
             signal, level = restore_through(self.operator, values, mask, *settings)
-        return signal if given.is_complex() or signal.is_complex() else signal.to(
-            given.dtype
-        ), Estimates(level)
+        if not (given.is_complex() or signal.is_complex()):
+            signal = signal.to(given.dtype)
+        return signal, Estimates(level)
 
     def _run(self, model: DictionaryModule, images: Tensor, mask: Tensor | None) -> Restored:
         """Restore a checked batch, in the device and dtype of ``model``."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.ops.boundary import Window, fast_window
+from torchcsc.ops.boundary import fast_window, padded_window
 from torchcsc.ops.complex_maps import to_complex, to_real
 from torchcsc.ops.fourier import convolve, laplacian_response
 from torchcsc.progress import Progress
@@ -41,7 +41,7 @@ def restore_through(
     if not values.numel():
         return whole.estimate, guess.real.new_zeros(len(guess))
     size, reach, is_complex = tuple(guess.shape[2:]), whole.reach(), guess.is_complex()
-    window = Window(size, (0, 0), size) if reach is None else fast_window(size, (1, 1), reach, 0)
+    window = padded_window(size, 0) if reach is None else fast_window(size, (1, 1), reach, 0)
     whole.place(window, is_complex)
     chance = torch.rand(values.shape, generator=torch.Generator().manual_seed(SEED))
     hidden, part = (chance < HIDDEN_SHARE).to(values.device), whole
@@ -75,7 +75,7 @@ def restore_through(
 
 
 def denoise_complex(denoise: Denoise, images: Tensor, sigma: Tensor) -> Tensor:
-    """Take the smooth part of the phase out, which leaves nearly all of an image real."""
+    """Remove the smooth part of the phase, denoise both parts, and put the phase back."""
     lowpass = torch.exp(-0.5 * PHASE_SCALE**2 * laplacian_response(images.real))
     smooth = torch.complex(convolve(images.real, lowpass), convolve(images.imag, lowpass))
     phase = torch.where(smooth == 0, 1, smooth).sgn()

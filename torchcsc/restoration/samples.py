@@ -149,15 +149,13 @@ def restore_measurement(deblur: Deblur, measurement: Any, mask: Any) -> tuple[An
 
     white = full_scale(array.dtype) if array.dtype.kind in "iu" else 1
     deblur.noise = None if deblur.noise is None else deblur.noise * white
-    weights = ~np.isnan(as_batch(array).numpy()) * (
-        1 if mask is None else as_batch(np.asarray(mask)).numpy()
-    )
-    observed = None if (weights == 1).all() else torch.from_numpy(weights).to(device, torch.float32)
-    signal, estimates = deblur.solve(as_batch(array).to(device), observed)
+    batch = as_batch(array)
+    weights = ~batch.isnan() * (1.0 if mask is None else as_batch(np.asarray(mask)))
+    observed = None if (weights == 1).all() else weights.to(device, torch.float32)
+    signal, estimates = deblur.solve(batch.to(device), observed)
     values = signal[0].movedim(0, -1).squeeze(-1).cpu().numpy()
-    values = (
-        values if signal.is_complex() or array.dtype.kind == "c" else quantise(values, array.dtype)
-    )
+    if not (signal.is_complex() or batch.is_complex()):
+        values = quantise(values, array.dtype)
     estimates = estimates._replace(noise=cast(Tensor, estimates.noise) / white)
     if not isinstance(measurement, np.ndarray):
         from PIL import Image

@@ -14,8 +14,8 @@ from torchcsc.progress import Progress
 from torchcsc.psf.blind.families import BUILDERS, fit_family, named_shape
 from torchcsc.psf.blind.grey import is_featureless, working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood
-from torchcsc.psf.blind.multistart import estimates
-from torchcsc.psf.blind.networks import assess, assess_at, judging_factor
+from torchcsc.psf.blind.multistart import proposed_psfs
+from torchcsc.psf.blind.networks import assess, assess_at, assessment_shrink
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
 from torchcsc.psf.blind.quality import Quality
 from torchcsc.psf.blind.shapes import reach, resampled
@@ -29,7 +29,7 @@ GOOD = -6  # A PSF with a smaller error ends the search.
 EXACT = -12  # One with a smaller error is undone at full strength.
 LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
-SURPRISING_GAIN = 4
+LEAST_GAIN_IF_SHARP = 4
 FULL_SIZE_BIAS = 2.5  # log odds by which a wide PSF scores too low on the full-size image
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
@@ -84,16 +84,16 @@ def find_blur(
         if is_featureless(grey):
             return BlurEstimate(identity, "not found", advice=FLAT)
         blurredness = _scored(grey, unusable, identity, None).quality.error
-        insisting = wanted.family is not None or pointed is not None
-        if blurredness < PLAINLY_SHARP and not insisting:
+        requested = wanted.family is not None or pointed is not None
+        if blurredness < PLAINLY_SHARP and not requested:
             return BlurEstimate(identity, "sharp")
         if pointed is None:
             best = _best(_candidates(grey, unusable, wanted, progress))
         else:
             best = _scored(grey, unusable, pointed, None)
         confidence = _confidence(grey, unusable, best)
-    least_gain = SURPRISING_GAIN if blurredness < SHARP else 0
-    if insisting or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
+    least_gain = LEAST_GAIN_IF_SHARP if blurredness < SHARP else 0
+    if requested or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
         psf, strength = best.psf.to(image.device), _strength(best)
         advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
         return BlurEstimate(psf, "restored", confidence, best.name, strength, advice)
@@ -115,7 +115,7 @@ def _candidates(
 ) -> Iterator[Candidate]:
     """Yield the result of each attempt, and last the named shapes that are nearest to the best."""
     widest, results = wanted.size or 4 * WIDEST_BLUR, []
-    for psf in estimates(grey, unusable, wanted.size, progress):
+    for psf in proposed_psfs(grey, unusable, wanted.size, progress):
         view = view_of(grey, unusable, 1, max(psf.shape))
         shape = named_shape(psf, wanted.family, view.images)
         if shape is not None and max(shape.psf.shape) <= widest:
@@ -137,9 +137,12 @@ def _scored(grey: Tensor, unusable: Tensor, psf: Tensor, name: str | None) -> Ca
 
 
 def _confidence(grey: Tensor, unusable: Tensor, candidate: Candidate) -> float:
-    """A wide PSF was judged on a smaller image, which lacks the fine detail that may refute it."""
+    """Return the probability that restoring with the candidate improves the image.
+
+    A wide PSF was scored on a smaller image, so it is checked against the full-size detail too.
+    """
     odds = candidate.quality.odds
-    if judging_factor(candidate.psf) > 1:
+    if assessment_shrink(candidate.psf) > 1:
         odds = odds.minimum(assess_at(grey, unusable, candidate.psf, 1).odds + FULL_SIZE_BIAS)
     return float(odds.sigmoid())
 
@@ -150,7 +153,7 @@ def _strength(candidate: Candidate) -> float:
     A named shape has no specks to amplify. The finest detail of a wide PSF has not been judged.
     """
     excess = 0 if candidate.name else max(float(candidate.quality.error) - EXACT, 0)
-    return max(10 ** (-excess / 20) / judging_factor(candidate.psf), LEAST_STRENGTH)
+    return max(10 ** (-excess / 20) / assessment_shrink(candidate.psf), LEAST_STRENGTH)
 
 
 def _from_point(image: Tensor, mask: Tensor | None, wanted: Search) -> Tensor:

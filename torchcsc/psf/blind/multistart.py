@@ -1,4 +1,4 @@
-"""A multi-start search for the PSF, which makes further attempts for as long as it is asked to.
+"""A multi-start search for the PSF. It is a generator, so the caller decides when to stop.
 
 Started from no blur, a search can find only a part of a wide shake. Started from a wide PSF,
 it can mistake stripes for a blur.
@@ -23,11 +23,11 @@ SELECTION = STEP**2  # the downsampling factor at which the starts are compared
 NARROW = 19  # pixels across the widest blur of the most cautious search
 LARGE = 300**2  # pixels; a smaller image holds no blur that is worth the wide starts' time
 SLIGHT = 1.5  # A PSF of a smaller radius would lose its shape at a coarser level.
-SAME_GAIN, CLOSE_GAIN = 0.1, 1  # dB between the scores of two starts
+SAME_GAIN, CLOSE_GAIN = 0.1, 1  # dB; starts so near count as one, and as worth refining
 USUAL_ROUNDS = 40  # of a whole search, for the progress bar
 
 
-def estimates(
+def proposed_psfs(
     grey: Tensor, unusable: Tensor, size: int | None, progress: Progress | None
 ) -> Iterator[Tensor]:
     """Yield full-size PSFs of ``grey``, at most ``size`` pixels across, one for each attempt."""
@@ -76,7 +76,7 @@ def _attempts(shape: tuple[int, ...], size: int | None, large: bool) -> Iterator
     narrow = Plan([SELECTION] * ROUNDS, min(NARROW, widest))
     yield [narrow, Plan(schedule(shrinks, ROUNDS, 2), widest)]
     if not large:
-        yield []
+        yield []  # With no new start, the other of those two is refined.
         return
     # This is the search of an image of half the size, in which the blur may be twice as wide.
     twice = size or 2 * WIDEST_BLUR

@@ -15,7 +15,7 @@ from torchcsc.psf.blind.refiner import Refiner
 from torchcsc.psf.blind.shapes import downsampled, radius
 
 Network = Refiner | QualityEstimator
-WIDEST_JUDGED = 7  # pixels of radius
+LARGEST_RADIUS = 7  # pixels; a wider PSF is assessed on a downsampled image
 
 
 def load_network(architecture: type[Network], source: PathLike | None = None) -> Any:
@@ -45,7 +45,7 @@ def assess(grey: Tensor, unusable: Tensor, psf: Tensor, shrink: float = 1.0) -> 
 
     A wide PSF is judged on a smaller image, in which the estimator can see all of it.
     """
-    if (factor := judging_factor(psf)) > 1:
+    if (factor := assessment_shrink(psf)) > 1:
         psf = downsampled(psf, factor)
     return assess_at(grey, unusable, psf, shrink * factor)
 
@@ -56,5 +56,6 @@ def assess_at(grey: Tensor, unusable: Tensor, psf: Tensor, shrink: float) -> Qua
     return shipped(QualityEstimator, psf.device)(evidence_for(view, psf[None]))
 
 
-def judging_factor(psf: Tensor) -> float:
-    return max(float(radius(psf)) / WIDEST_JUDGED, 1)
+def assessment_shrink(psf: Tensor) -> float:
+    """Return the factor by which ``assess`` downsamples the image for this PSF."""
+    return max(float(radius(psf)) / LARGEST_RADIUS, 1)
