@@ -46,6 +46,7 @@ class PhotoBatch(NamedTuple):
     periodic: bool
     overlay: Tensor  # This is added to what is observed. The loss ignores where it is not zero.
     pattern: Tensor | None = None  # one period of the samples that an operator keeps
+    turn: int = 0  # From 0 to 7, this chooses the rotation or reflection that a teacher sees.
 
     def windows(self, robust: bool) -> tuple[Windows, Tensor | None]:
         """Return what the estimators see: windows of the measurement, and its PSF."""
@@ -68,9 +69,22 @@ class PhotoBatch(NamedTuple):
             )
         return prepared.observation.window.crop(model.restore(prepared))
 
+    @torch.no_grad()
+    def taught(self, teacher: PhotoCSC) -> Tensor:
+        """Restore the pair as it is after ``turn`` and without its overlay, and turn it back."""
+        axes, transposed = [(), (2,), (3,), (2, 3)][self.turn % 4], self.turn >= 4
+        flipped = (x.flip(axes) for x in (self.observed, self.mask, self.psf))
+        observed, mask, psf = (x.mT if transposed else x for x in flipped)
+        turned = self._replace(observed=observed, mask=mask, psf=psf, overlay=0 * observed)
+        restored = turned.restored(teacher)
+        return (restored.mT if transposed else restored).flip(axes)
+
     def errors(self, model: PhotoCSC) -> Tensor:
+        return self.errors_of(self.restored(model))
+
+    def errors_of(self, restored: Tensor) -> Tensor:
         """Return each sample's mean squared error. Errors above white hardly count."""
-        restored, sharp, known = self.restored(model), self.sharp, self.degradation
+        sharp, known = self.sharp, self.degradation
         white = torch.where(known.top < NEVER, known.white, NEVER).view(-1, 1, 1, 1)
         scale, beyond = self.scale.view(-1, 1, 1, 1), (sharp >= white) & (restored >= white)
         errors = ((restored - torch.where(beyond, sharp, sharp.minimum(white))) * scale).square()

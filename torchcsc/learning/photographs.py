@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsc.files import read_image
+from torchcsc.files.weights import load_model
 from torchcsc.learning.dormant import recycle_dormant_units
 from torchcsc.learning.estimators import fit_estimators
 from torchcsc.learning.photo_pairs import (
@@ -40,12 +42,18 @@ CASES = {
 SAMPLED_CASES = {"enlarged": Downsample(2), "enlarged 4": Downsample(4), "mosaic": Mosaic()}
 SAMPLED_SHARE = 0.27  # of the pairs, for a model that takes operators
 SAMPLED_FLOOR = 3e-5  # Such pairs are often free of noise, so smaller errors show.
+TEACHER_SHARE = 0.85  # of the target, in a pair that the teacher restores better
 
 
 class PhotoTask(RestorationTask):
     """Trains a ``PhotoCSC``. Each sample is a batch of its own, with its own size and PSF."""
 
     error_floor = 1e-4
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        teacher: Any = load_model("photo").requires_grad_(False) if self.model.sparse else None
+        self.teacher = teacher
 
     @property
     def cases(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -57,8 +65,9 @@ class PhotoTask(RestorationTask):
 
     def forward(self, batch: list[PhotoBatch]) -> Tensor:
         """Clip each sample's gradient, since a lamp or a wrong PSF makes it ten times as large."""
-        loss, parameters = super().forward, [p for p in self.parameters() if p.requires_grad]
-        return torch.stack([_with_clipped_gradient(loss(x), parameters) for x in batch]).mean()
+        parameters = [p for p in self.parameters() if p.requires_grad]
+        losses = [_with_clipped_gradient(self._loss(pair), parameters) for pair in batch]
+        return torch.stack(losses).mean()
 
     def floor_of(self, batch: PhotoBatch) -> float:
         return self.error_floor if batch.pattern is None else SAMPLED_FLOOR
@@ -94,13 +103,32 @@ class PhotoTask(RestorationTask):
         """Keep a tight frame, and turn it slowly so that the networks that read it can follow."""
         return frame.moved(filters, 0.2 * change)
 
+    def _loss(self, pair: PhotoBatch) -> Tensor:
+        """Return the loss, with the gradient of distillation (Hinton, Vinyals and Dean, 2015).
+
+        Most of the error against the sharp image cannot be removed, and only adds noise to the
+        gradient. So where ``"photo"`` does better than a sparse model, its result is the target.
+        """
+        if self.teacher is None or self.loss is not None or pair.pattern is not None:
+            return super().forward(pair)
+        restored, taught = pair.restored(self.model), pair.taught(self.teacher)
+        errors = pair.errors_of(restored.detach())
+        share = TEACHER_SHARE * (pair.errors_of(taught) < errors).view(-1, 1, 1, 1)
+        target = torch.lerp(pair.sharp, taught, share)
+        distilled, floored = (
+            pair._replace(sharp=target).errors_of(restored),
+            errors + self.error_floor,
+        )
+        return (floored.log() + (distilled - distilled.detach()) / floored).mean()
+
     def _takes_operators(self) -> bool:
         return self.model.sparse and self.psf is None
 
     def _pair(self, key: Sequence[int]) -> PhotoBatch:
         random = np.random.default_rng([*key, 0, 0, 1])
         if not self._takes_operators() or random.random() > SAMPLED_SHARE:
-            return training_batch(self.paths, self.recipe.crop, key, range(1), self.psf)
+            pair = training_batch(self.paths, self.recipe.crop, key, range(1), self.psf)
+            return pair._replace(turn=int(random.integers(8)))
         return sampled_pair(self.paths, self.recipe.crop, random)
 
 
