@@ -61,7 +61,7 @@ def test_processes_that_share_a_gpu_share_its_memory(monkeypatch, gpus, named):
 def test_the_memory_estimate_is_near_the_peak(gpu, monkeypatch, device, backward, channels):
     estimates, watch = [], Watch()
     monkeypatch.setattr(driver, "require_memory", lambda needed, *_: estimates.append(needed))
-    monkeypatch.setattr("torchcsc.backends.fourier.GROUP_BYTES", 1)  # as for a large image
+    monkeypatch.setattr("torchcsc.backends.fourier.CHUNK_BYTES", 1)  # as for a large image
     sizes = {"in_channels": channels, "out_channels": 32, "kernel_size": 3 if channels > 4 else 8}
     layer = MaskedCSC(iterations=9, backward=backward or "unroll", **sizes)
     layer.backend = "auto" if channels > 4 else "fft"

@@ -157,3 +157,43 @@ def test_the_automatic_step_is_safe_and_not_timid(kind, scale):
     first = MaskedCSC(scale * dictionary, 0.0, iterations=1, method="fista")(signal, 3)
     step = first / functional.conv2d(9 * signal, scale * dictionary, padding=1)
     assert 0.85 < step.median() * 9 * largest < 1.1
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from([1, 2, 5]),
+    st.integers(1, 3),
+    st.sampled_from([(3, 3), (8, 7), (4,)]),
+    st.integers(1, 2),
+    st.sampled_from(["conv", "fft"]),
+    st.booleans(),
+)
+def test_groups_equal_a_dictionary_that_is_zero_between_them(
+    channels, count, kernel, stride, backend, blurred
+):
+    dictionary = filters(3 * count, channels, *kernel).requires_grad_()
+    signal = randn(2, 3 * channels, *[6] * len(kernel)).requires_grad_()
+    dense = dictionary.new_zeros(3 * count, 3 * channels, *kernel)
+    for group, block in enumerate(dictionary.chunk(3)):
+        dense[group * count : (group + 1) * count, group * channels : (group + 1) * channels] = (
+            block
+        )
+    psf = 1 + randn(*[3] * len(kernel)) / 4 if blurred else None
+    results = []
+    for atoms, groups in ((dictionary, 3), (dense, 1)):
+        options = {"iterations": 3, "padding": 6, "stride": stride, "backend": backend}
+        layer = MaskedCSC(atoms, 0.1, groups=groups, **options)
+        codes = layer.solve(signal, psf=psf).codes
+        with torch.no_grad():
+            again = layer.solve(signal, psf=psf).codes
+        gradients = torch.autograd.grad(codes.square().sum(), (dictionary, signal))
+        results.append((codes, again, layer.lam_max(signal), *gradients))
+    torch.testing.assert_close(*results)
+
+
+def test_a_depthwise_layer_needs_no_matrix_of_all_channels():
+    """Such matrices would take over a terabyte."""
+    dictionary, signal = filters(1, 1, 3).repeat(100_000, 1, 1), randn(1, 100_000, 8)
+    codes = MaskedCSC(dictionary, 0.1, rho=1.0, iterations=2, groups=100_000, padding=2)(signal)
+    alone = MaskedCSC(dictionary[:1], 0.1, rho=1.0, iterations=2, padding=2)(signal[:, -1:])
+    torch.testing.assert_close(codes[:, -1:], alone)

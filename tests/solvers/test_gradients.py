@@ -53,7 +53,7 @@ def gradients(inputs, **options):
     ],
 )
 def test_unrolled_gradients_match_finite_differences(shape, options, monkeypatch):
-    monkeypatch.setattr(fourier, "GROUP_BYTES", 2000)  # several groups of filters
+    monkeypatch.setattr(fourier, "CHUNK_BYTES", 2000)  # several chunks of filters
     assert gradcheck(
         lambda *x: outputs(*x, iterations=5, **options), leaves(**shape), fast_mode=True
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -53,29 +54,37 @@ class ConvBank(Bank):
     def zeros(self, like: Tensor, filters: int) -> Codes:
         return (like.new_zeros(()).expand(len(like), filters, *self.grid),)
 
+    def join(self, codes: Codes) -> Tensor:
+        return codes[0].contiguous()
+
     def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         gain = shrinkage.gain
         if len(gain) == 1:  # The filters are smaller than the codes.
-            target = self._correlate(pull, self.filters * gain.transpose(0, 1)) + anchor[0]
+            target = self._correlate(pull, self.filters * gain.transpose(0, 1)).add_(anchor[0])
         else:
             target = anchor[0].addcmul(gain, self._correlate(pull, self.filters))
         new = shrinkage.apply(target, codes[0])
         return Shrunk(
             (new,),
             (relax(anchor[0], new, shrinkage.relaxation),),
-            self._synthesise(new),
+            self._synthesise(new).contiguous(),
             squared_distance(new, anchor[0]) if self.measure else None,
         )
 
     def _correlate(self, image: Tensor, filters: Tensor) -> Tensor:
         if any(self.widths):
             image = (wrapped if self.periodic else functional.pad)(image, self.widths)
+        if image.ndim == 4 and image.is_cpu and image.shape[1] <= FEW_CHANNELS:  # It is faster.
+            image = image.contiguous(memory_format=torch.channels_last)
         return CORRELATE[image.ndim - 3](image, filters, **self.options)
 
     def _synthesise(self, codes: Tensor) -> Tensor:
         options, rank = self.options, codes.ndim - 3
         if self.flipped is None:
             image = SYNTHESISE[rank](codes, self.filters, output_padding=self.uncovered, **options)
+        elif self.periodic:
+            swapped = [self.widths[index ^ 1] for index in range(len(self.widths))]
+            return CORRELATE[rank](wrapped(codes, swapped), self.flipped, **options)
         else:
             axes = zip(self.flipped.shape[2:], options["dilation"], options["padding"], strict=True)
             options = options | {"padding": [(k - 1) * step - width for k, step, width in axes]}

@@ -12,11 +12,13 @@ from torchcsc.ops.scales import Scales, stack_scales
 from torchcsc.ops.shrinkage import soft_threshold, threshold_gradients
 from torchcsc.runtime import has_values, records_gradient
 
-GROUP_BYTES = 3 * 2**19  # The code maps of one group, which then stay in cache between passes.
+CHUNK_BYTES = 3 * 2**19  # The code maps of one chunk, which then stay in cache between passes.
 
 
 def correlate(spectra: Tensor, x: Tensor) -> Tensor:
-    """``Dᵀx`` on spectra: ``(M, C, *f)`` and ``(B, C, *f)`` to ``(B, M, *f)``."""
+    """``Dᵀx`` on spectra: ``(M, C / groups, *f)`` and ``(B, C, *f)`` to ``(B, M, *f)``."""
+    if (groups := x.shape[1] // spectra.shape[1]) > 1:
+        return _joined(correlate(_apart(spectra, 0, groups), _apart(x, 1, groups)), 1)
     if spectra.shape[1] > 4:
         return torch.einsum("mc...,bc...->bm...", spectra.conj(), x)
     # Conjugating the few channels and the result is cheaper than copying the filters.
@@ -29,18 +31,32 @@ def correlate(spectra: Tensor, x: Tensor) -> Tensor:
     return total.conj_physical_() if overwrite else total.conj()
 
 
-def synthesise(spectra: Tensor, x: Tensor) -> Tensor:
-    """``Dx`` on spectra: ``(M, C, *f)`` and ``(B, M, *f)`` to ``(B, C, *f)``."""
+def synthesise(spectra: Tensor, x: Tensor, groups: int = 1) -> Tensor:
+    """``Dx`` on spectra: ``(M, C / groups, *f)`` and ``(B, M, *f)`` to ``(B, C, *f)``."""
+    if groups > 1:
+        return _joined(synthesise(_apart(spectra, 0, groups), _apart(x, 1, groups)), 1)
     if spectra.shape[1] > 4:
         return torch.einsum("mc...,bm...->bc...", spectra, x)
     return _complex_sum(spectra * x.unsqueeze(2), 1)
 
 
-def _outer(maps: Tensor, image: Tensor) -> Tensor:
-    """``Σ_b conj(maps) · image``: ``(B, M, *f)`` and ``(B, C, *f)`` to ``(M, C, *f)``."""
+def _outer(maps: Tensor, image: Tensor, groups: int = 1) -> Tensor:
+    """``Σ_b conj(maps) · image``: ``(B, M, *f)`` and ``(B, C, *f)`` to ``(M, C / groups, *f)``."""
+    if groups > 1:
+        return _joined(_outer(_apart(maps, 1, groups), _apart(image, 1, groups)), 0)
     if image.shape[1] > 4:
         return torch.einsum("bm...,bc...->mc...", maps.conj(), image)
     return _complex_sum(maps.conj().unsqueeze(2) * image.unsqueeze(1), 0)
+
+
+def _apart(x: Tensor, axis: int, groups: int) -> Tensor:
+    """Move the groups from ``axis`` to a new third axis. Like frequencies, they do not mix."""
+    return x.unflatten(axis, (groups, -1)).movedim(axis, 2)
+
+
+def _joined(x: Tensor, axis: int) -> Tensor:
+    """Undo ``_apart``."""
+    return x.movedim(2, axis).flatten(axis, axis + 1)
 
 
 def _complex_sum(x: Tensor, axis: int) -> Tensor:
@@ -54,11 +70,11 @@ def _complex_sum(x: Tensor, axis: int) -> Tensor:
 def _shrink(
     anchor: Tensor, pull: Tensor, spectra: Tensor, gain: Tensor, threshold: Tensor, positive: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the codes and the synthesis of one group. ``pull`` and the synthesis are spectra."""
-    grid = anchor.shape[2:]
+    """Return the codes and the synthesis of one chunk. ``pull`` and the synthesis are spectra."""
+    grid, groups = anchor.shape[2:], pull.shape[1] // spectra.shape[1]
     target = torch.addcmul(anchor, gain, invert(correlate(spectra, pull), grid))
     codes = soft_threshold(target, threshold, positive)
-    return codes, synthesise(spectra, transform(codes, len(grid)))
+    return codes, synthesise(spectra, transform(codes, len(grid)), groups)
 
 
 class _Shrink(torch.autograd.Function):
@@ -76,11 +92,11 @@ class _Shrink(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         grad_codes, grad_synthesis = grads
         kept, pull, spectra, gain, threshold = ctx.saved_tensors
-        grid = kept.shape[2:]
+        grid, groups = kept.shape[2:], pull.shape[1] // spectra.shape[1]
         weights = multiplicity(pull, grid)
         grad_codes = grad_codes + invert(correlate(spectra, grad_synthesis / weights), grid)
         grad_target, grad_threshold = threshold_gradients(
-            grad_codes, kept.sign().to(gain.dtype), threshold, ctx.nonnegative
+            grad_codes, kept.to(gain.dtype), threshold, ctx.nonnegative
         )
         target = transform(grad_target, len(grid))
         grad_spectra = grad_gain = None
@@ -90,17 +106,17 @@ class _Shrink(torch.autograd.Function):
             grad_gain = product.flatten(2).sum(2).view(*kept.shape[:2], *gain.shape[2:])
         target = target * gain
         if ctx.needs_input_grad[2]:
-            grad_spectra = _outer(transform(kept, len(grid)), grad_synthesis)
-            grad_spectra = grad_spectra + _outer(target, pull * weights)
-        grad_pull = synthesise(spectra, target) * weights
+            grad_spectra = _outer(transform(kept, len(grid)), grad_synthesis, groups)
+            grad_spectra = grad_spectra + _outer(target, pull * weights, groups)
+        grad_pull = synthesise(spectra, target, groups) * weights
         return grad_target, grad_pull, grad_spectra, grad_gain, grad_threshold, None
 
 
 class FourierBank(Bank):
-    """Works through the filters in cache-sized groups on a CPU, and all at once elsewhere.
+    """Works through the filters in cache-sized chunks on a CPU, and all at once elsewhere.
 
     Args:
-        scales: The dictionary.
+        scales: The dictionary. If it has fewer channels than the signal, they form groups.
         like: A signal on the grid.
         in_place: Overwrite the codes, which rules out gradients.
         measure: Report how far the codes move.
@@ -110,16 +126,16 @@ class FourierBank(Bank):
 
     def __init__(self, scales: Scales, like: Tensor, in_place: bool, measure: bool) -> None:
         self.in_place, self.measure = in_place, measure
-        self.grid = tuple(like.shape[2:])
+        self.grid, self.groups = tuple(like.shape[2:]), like.shape[1] // scales[0].shape[1]
         self.eager = has_values(like, *scales)
-        if self.eager and like.is_cpu:
+        if self.eager and like.is_cpu and self.groups == 1:
             map_bytes = max(len(like), 1) * math.prod(self.grid) * like.element_size()
-            size = max(GROUP_BYTES // map_bytes, 1 if like.shape[1] <= 4 else like.shape[1])
-            groups = [group for scale in scales for group in scale.split(size)]
+            size = max(CHUNK_BYTES // map_bytes, 1 if like.shape[1] <= 4 else like.shape[1])
+            chunks = [chunk for scale in scales for chunk in scale.split(size)]
         else:
-            groups = [stack_scales(scales)]
-        self.spectra = [spectrum(group, self.grid) for group in groups]
-        self.sizes = [len(group) for group in groups]
+            chunks = [stack_scales(scales)]
+        self.spectra = [spectrum(chunk, self.grid) for chunk in chunks]
+        self.sizes = [len(chunk) for chunk in chunks]
 
     def split(self, codes: Tensor) -> Codes:
         return (codes,) if self.in_place else codes.split(self.sizes, dim=1)
@@ -132,7 +148,7 @@ class FourierBank(Bank):
             return self._all_at_once(codes, anchor, pull, shrinkage)
         new_codes, new_anchor, movement = [], [], []
         synthesis = torch.zeros_like(pull)
-        for old, spectra, gain, threshold in self._groups(anchor, shrinkage):
+        for old, spectra, gain, threshold in self._chunks(anchor, shrinkage):
             operands = (old, pull, spectra, gain, threshold)
             lean = self.eager and records_gradient(*operands)
             new, part = (_Shrink.apply if lean else _shrink)(*operands, shrinkage.nonnegative)
@@ -151,7 +167,10 @@ class FourierBank(Bank):
         steps = torch.cat([invert(correlate(x, pull), self.grid) for x in self.spectra], dim=1)
         new = shrinkage.apply(torch.addcmul(old, shrinkage.gain, steps), self.join(codes))
         pairs = zip(self.spectra, self.split(new), strict=True)
-        parts = [synthesise(spectra, transform(maps, len(self.grid))) for spectra, maps in pairs]
+        parts = [
+            synthesise(spectra, transform(maps, len(self.grid)), self.groups)
+            for spectra, maps in pairs
+        ]
         return Shrunk(
             self.split(new),
             self.split(relax(old, new, shrinkage.relaxation)),
@@ -162,9 +181,9 @@ class FourierBank(Bank):
     def _overwrite(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
         """Shrink in place, since allocating temporaries costs as much as the FFTs."""
         movement, synthesis = [], torch.zeros_like(pull)
-        groups = self._groups(anchor[0].split(self.sizes, 1), shrinkage)
+        chunks = self._chunks(anchor[0].split(self.sizes, 1), shrinkage)
         stores = codes[0].split(self.sizes, 1)
-        for new, (old, spectra, gain, threshold) in zip(stores, groups, strict=True):
+        for new, (old, spectra, gain, threshold) in zip(stores, chunks, strict=True):
             target = invert(correlate(spectra, pull), self.grid)
             torch.addcmul(old, gain, target, out=target)
             before = old.clone() if self.measure and anchor[0] is codes[0] else old
@@ -177,10 +196,10 @@ class FourierBank(Bank):
             if len(spectra) == 1:
                 synthesis.addcmul_(spectra, transform(new, len(self.grid)))
             else:
-                synthesis += synthesise(spectra, transform(new, len(self.grid)))
+                synthesis += synthesise(spectra, transform(new, len(self.grid)), self.groups)
         moved = torch.cat(movement, dim=1) if self.measure else None
         return Shrunk(codes, anchor, invert(synthesis, self.grid), moved)
 
-    def _groups(self, anchor: Codes, shrinkage: Shrinkage) -> list[tuple[Tensor, ...]]:
+    def _chunks(self, anchor: Codes, shrinkage: Shrinkage) -> list[tuple[Tensor, ...]]:
         gains, thresholds = (x.split(self.sizes, 1) for x in (shrinkage.gain, shrinkage.threshold))
         return list(zip(anchor, self.spectra, gains, thresholds, strict=True))

@@ -29,16 +29,21 @@ class Geometry(NamedTuple):
         return tuple(k * d - (d - 1) * (k % 2) for k, d in pairs)
 
     def spread(self, filters: Tensor) -> Tensor:
-        """Return the same filters without dilation and groups, which become zeros."""
+        """Return the same filters without dilation, which becomes zeros."""
         extent = self.extent(filters.shape[2:])
-        if extent != filters.shape[2:]:
-            filters = stuffed(filters, self.dilation[-len(extent) :])
-            filters = Window(extent, (0,) * len(extent), filters.shape[2:]).crop(filters)
+        if extent == filters.shape[2:]:
+            return filters
+        filters = stuffed(filters, self.dilation[-len(extent) :])
+        return Window(extent, (0,) * len(extent), filters.shape[2:]).crop(filters)
+
+    def ungrouped(self, filters: Tensor) -> Tensor:
+        """Return filters on all channels, which are zero on those of other groups."""
         if self.groups == 1:
             return filters
         blocks = filters.unflatten(0, (self.groups, -1)).flatten(2)
         own = torch.eye(self.groups, device=filters.device, dtype=filters.dtype)
-        return (own[:, None, :, None] * blocks[:, :, None]).reshape(len(filters), -1, *extent)
+        dense = own[:, None, :, None] * blocks[:, :, None]
+        return dense.reshape(len(filters), -1, *filters.shape[2:])
 
     def plain(self, filters: Tensor) -> Tensor:
         """Return filters at stride 1 that give the signal as ``split`` lays it out."""

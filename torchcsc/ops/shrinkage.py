@@ -30,11 +30,12 @@ def soft_threshold(x: Tensor, threshold: Tensor | float, nonnegative: bool = Fal
 
 
 def threshold_gradients(
-    grad: Tensor, sign: Tensor, threshold: Tensor, nonnegative: bool = False
+    grad: Tensor, shrunk: Tensor, threshold: Tensor, nonnegative: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Gradients for the input and the threshold, from the sign of the output alone."""
-    signed = grad * sign
-    through = signed * sign
+    """Return the gradients of the input and the threshold. Only the signs of ``shrunk`` count."""
+    # These two mask the gradient and apply the signs, each in one pass over memory.
+    through = torch.ops.aten.hardshrink_backward(grad, shrunk, 0)
+    signed = torch.ops.aten.leaky_relu_backward(through, shrunk, -1, False)
     if not nonnegative and not (threshold.is_cpu and threshold.all()):
         through = torch.where(threshold == 0, grad, through)  # the identity, even at zero
     return through, -signed.sum_to_size(threshold.shape)
@@ -51,7 +52,9 @@ class _SoftThreshold(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor | None]:
-        shrunk, threshold = ctx.saved_tensors
+        (shrunk, threshold), grad = ctx.saved_tensors, grads[0]
+        if shrunk.is_contiguous(memory_format=torch.channels_last):  # Mixed layouts are slow.
+            grad = grad.contiguous(memory_format=torch.channels_last)
         if not ctx.needs_input_grad[1] and threshold.is_cpu and threshold.all():
-            return torch.ops.aten.hardshrink_backward(grads[0], shrunk, 0), None  # in one pass
-        return threshold_gradients(grads[0], shrunk.sign(), threshold)
+            return torch.ops.aten.hardshrink_backward(grad, shrunk, 0), None  # in one pass
+        return threshold_gradients(grad, shrunk, threshold)

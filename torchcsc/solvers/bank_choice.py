@@ -29,7 +29,10 @@ def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool =
             f"backend='conv' needs filters no wider than the grid {grid}, "
             f"got {geometry.extent(size)}"
         )
-    direct = convolvable and suits_convolution(problem.signal.shape[1], size, geometry)
+    channels = problem.signal.shape[1]
+    # The kernel's gradient pays for each non-zero code, and a network's first layer has many.
+    first_layer = recording and channels > 1 and size == (3, 3)
+    direct = convolvable and (first_layer or suits_convolution(channels, size, geometry))
     if backend == "conv" or problem.frame is not None or (backend == "auto" and direct):
         return ConvBank(problem.scales, geometry, grid, problem.frame, measure)
     plain = problem._replace(scales=problem.plain_scales(), signal=geometry.split(problem.signal))
@@ -42,14 +45,17 @@ def suits_convolution(channels: int, kernel: tuple[int, ...], geometry: Geometry
 
 
 def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: bool) -> Bank:
-    scales, signal = problem.scales, problem.signal
-    if backend == "kernel" and (obstacle := _kernel_obstacle(problem) or kernel.unavailable()):
-        raise ValueError(f"backend='kernel' cannot run: {obstacle}; use 'auto' or 'fft'")
-    if backend == "kernel" or (backend == "auto" and _kernel_pays(problem)):
-        return (RecordingTiledBank if recording else TiledBank)(scales, signal, measure)
+    geometry, signal = problem.geometry, problem.signal
+    # The kernel has no groups, so their cost there is quadratic.
+    if backend == "kernel" or (backend == "auto" and geometry.groups <= FEW_CHANNELS):
+        dense = problem._replace(scales=tuple(map(geometry.ungrouped, problem.scales)))
+        if backend == "kernel" and (obstacle := _kernel_obstacle(dense) or kernel.unavailable()):
+            raise ValueError(f"backend='kernel' cannot run: {obstacle}; use 'auto' or 'fft'")
+        if backend == "kernel" or _kernel_pays(dense):
+            return (RecordingTiledBank if recording else TiledBank)(dense.scales, signal, measure)
     plain = not recording and problem.penalty is None
     in_place = plain and signal.is_cpu and has_values(*problem.tensors())
-    return FourierBank(scales, signal, in_place, measure)
+    return FourierBank(problem.scales, signal, in_place, measure)
 
 
 def _kernel_pays(problem: Problem) -> bool:

@@ -172,10 +172,11 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
         return
     batch, grid = len(signal), problem.code_grid()
     channels = signal.shape[1] * problem.geometry.phases
+    coupled = channels // problem.geometry.groups
     filters, count = problem.sparsity.shape[1], settings.iterations
     spectral = channels <= FEW_CHANNELS
     copies = 1 if settings.relaxation == 1 else 2
-    copies += 4 + channels if spectral and not signal.is_cpu else 0  # all filters at once
+    copies += 4 + coupled if spectral and not signal.is_cpu else 0  # all filters at once
     kept = 0.0  # iterations whose intermediate results are held at once
     remedy = "use fewer or smaller signals at a time (Deblur tiles large images by itself)"
     if differentiable:
@@ -189,10 +190,10 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     maps = batch * filters * (copies + kept * (1 if learning else 0.25))
     maps += batch * channels * (20 + 3 * kept)
     if METHODS[settings.method].is_admm:
-        maps += channels**2 * (6 if differentiable else 3)
+        maps += channels * coupled * (6 if differentiable else 3)
     plain = signal.is_cpu and signal.dtype == torch.float32 and settings.backend != "fft"
     if spectral and (differentiable or not plain):
-        maps += filters * channels * (3 if learning else 1)
+        maps += filters * coupled * (3 if learning else 1)
     require_memory(
         int(maps * math.prod(grid) * signal.element_size()),
         signal.device,

@@ -35,10 +35,11 @@ def _largest_correlation(problem: Problem, fitted: Tensor) -> Tensor:
     grid = weighted.shape[2:]
     weighted = transform(weighted, len(grid))
     parts = 2 if problem.is_complex() else 1
-    filters = [group for scale in problem.plain_scales() for group in scale.split(parts)]
-    peaks = []
-    for group, sparsity in zip(filters, problem.sparsity.split(parts, dim=1), strict=True):
-        correlation = invert(correlate(spectrum(group, grid), weighted), grid)
+    filters = [one for scale in problem.plain_scales() for one in scale.split(parts)]
+    groups, peaks = weighted.chunk(problem.geometry.groups, dim=1), []
+    for index, sparsity in enumerate(problem.sparsity.split(parts, dim=1)):
+        channels = groups[index * len(groups) // len(filters)]
+        correlation = invert(correlate(spectrum(filters[index], grid), channels), grid)
         correlation = modulus(correlation) if problem.is_complex() else correlation
         correlation = correlation.relu() if problem.nonnegative else correlation.abs()
         peaks.append(torch.where(sparsity > 0, correlation / sparsity, 0).flatten(1).amax(1))

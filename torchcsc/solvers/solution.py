@@ -52,7 +52,8 @@ class Solution:
         """Each filter's share of ``reconstruct()``: ``(batch, filters, channels, *size)``."""
         grid, geometry = self._window.grid, self._problem.geometry
         codes = stuffed(self._outcome.state.codes[0], geometry.stride[-len(grid) :])
-        spectra = spectrum(geometry.spread(stack_scales(self._problem.scales)), grid)
+        filters = geometry.ungrouped(stack_scales(self._problem.scales))
+        spectra = spectrum(geometry.spread(filters), grid)
         shares = invert(transform(codes, len(grid)).unsqueeze(2) * spectra, grid)
         if self._problem.is_complex():
             shares = shares.unflatten(1, (-1, 2)).sum(2)

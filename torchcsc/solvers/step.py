@@ -87,7 +87,7 @@ class Step:
 def _grams(problem: Problem, gain: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``E`` without and with the blur."""
     geometry, blur, grid = problem.geometry, problem.blur, problem.signal.shape[2:]
-    sharp = gram(problem.plain_scales(), gain, problem.code_grid())
+    sharp = gram(problem.plain_scales(), gain, problem.code_grid(), geometry.groups)
     if blur is None or geometry.phases == 1:
         system = sharp if blur is None else sharp * power(blur).unsqueeze(1)
         lattice = problem.lattice()
@@ -97,4 +97,4 @@ def _grams(problem: Problem, gain: Tensor) -> tuple[Tensor, Tensor]:
     # A blur mixes the phases of a stride, so it has to go into the filters.
     filters = spectrum(geometry.spread(stack_scales(problem.scales)), grid) * blur.unsqueeze(1)
     spectra = transform(geometry.split(invert(filters, grid).flatten(0, 1)), len(grid))
-    return sharp, gram_of_spectra(spectra.unflatten(0, (len(blur), -1)), gain)
+    return sharp, gram_of_spectra(spectra.unflatten(0, (len(blur), -1)), gain, geometry.groups)
