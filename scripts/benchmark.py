@@ -34,8 +34,11 @@ SECTIONS = {
     "fista": fista.run,
     "learning": learning.run,
     "network": network.run,
+    "first": network.first_layer,
+    "depthwise": network.depthwise,
     "choice": choice.run,
     "deblur": deblur.against_others,
+    "waiting": deblur.against_richardson_lucy,
     "large": deblur.at_large_sizes,
     "device": device.run,
 }

@@ -1,6 +1,8 @@
 """Restoring photographs: beside other methods, at large sizes, and with the blur unknown."""
 
+import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,8 +55,9 @@ def against_others(setting: Setting) -> str:
     return table(
         "Deblurring beside other methods",
         f"A colour photograph of {blurred.size / 3e6:.1f} megapixels. Over its whole time, auto "
-        f"convolves at {rate / 1e9:.0f} GFLOP/s, not counting the tiles' overlap: "
-        f"{rate / peak:.0%} of this CPU's {peak / 1e9:.0f}. Target: 3× the speed of unrolled.",
+        f"convolves at {rate / 1e9:.0f} GFLOP/s, not counting the tiles' overlap. That is "
+        f"{rate / peak:.0%} of the {peak / 1e9:.0f} that torch reaches on one large convolution. "
+        "Target: 3× the speed of unrolled.",
         ["method", "time", "over auto", "PSNR"],
         (
             [name, duration(seconds), ratio(seconds, times[0]), figure(-10 * np.log10(error))]
@@ -63,9 +66,40 @@ def against_others(setting: Setting) -> str:
     )
 
 
+def against_richardson_lucy(setting: Setting) -> str:
+    def richardson_lucy(image: np.ndarray) -> None:
+        for plane in np.moveaxis(image, 2, 0).astype(np.float32) / 255:
+            restoration.richardson_lucy(plane, PSF.numpy(), 30)
+
+    rows = []
+    for size in setting.pick(((864, 1152), (1224, 1632)), ((48, 48),)):
+        image = photograph(*size)[1]
+        works = richardson_lucy, partial(restore, psf=PSF), estimate_psf
+        theirs, *ours = interleaved(setting, *(partial(work, image) for work in works), rounds=2)
+        rows.append(
+            [f"{image.size / 3e6:.1f}", duration(theirs), *(ratio(x, theirs) for x in ours)]
+        )
+    return table(
+        "Time beside Richardson-Lucy",
+        "Its 30 iterations on a colour photograph, by scikit-image. Targets: under 1× for both.",
+        ["megapixels", "Richardson-Lucy", "restore", "estimate_psf"],
+        rows,
+    )
+
+
 def _operations(image: np.ndarray) -> int:
+    """Count the operations that the convolutions really take."""
+
+    def count(_: Any, weight: torch.Size, *options: Any, out_shape: torch.Size) -> int:
+        transposed = options[4]
+        positions = math.prod(out_shape[2:]) // (math.prod(weight[2:]) if transposed else 1)
+        winograd = 4 if weight[2:] == (3, 3) else 1
+        return 2 * out_shape[0] * positions * math.prod(weight) // winograd
+
     deblur = Deblur(PSF, cases.NOISE, memory=2**40).to("meta")
-    with FlopCounterMode(display=False) as counter:
+    with FlopCounterMode(
+        display=False, custom_mapping={torch.ops.aten.convolution: count}
+    ) as counter:
         deblur(torch.empty(image.shape, device="meta").permute(2, 0, 1))
     return counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
 
@@ -86,15 +120,11 @@ def cost(height: int, width: int) -> tuple[float, int, float]:
 def at_large_sizes(setting: Setting) -> str:
     sizes = setting.pick(((949, 1265), (3000, 4000)), ((48, 48), (48, 64)))
     costs = [in_fresh_process(setting, cost, *size) for size in sizes]
-    small = photograph(*setting.pick((255, 255), (48, 48)))[1][..., 1]
-    works = partial(estimate_psf, small), partial(restore, small, PSF, model="unrolled")
     return table(
         "Large photographs",
         "The default, in colour; memory is that of the whole process. Targets: ten times the "
         "pixels take at most 11× the time and 2,000 MB, and estimating their blur no longer than "
-        f"restoring. Estimating on a grey {len(small)}×{len(small)} image takes "
-        f"{ratio(*interleaved(setting, *works, rounds=3))} the time in which unrolled restores it; "
-        "the target is 10×.",
+        "restoring.",
         ["size", "megapixels", "time", "over the first row", "peak memory", "estimate_psf"],
         (
             [

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from benchmarks.measure import interleaved
-from benchmarks.report import duration, ratio, table
+from benchmarks.measure import in_fresh_process, interleaved, peak_resident, resident, timed
+from benchmarks.report import duration, megabytes, ratio, table
 from benchmarks.setting import Setting
 from torchcsc import MaskedCSC
 from torchcsc.dictionary import random_filters
@@ -74,6 +74,60 @@ def run(setting: Setting) -> str:
         f"columns are for a forward pass to within {GAP:.0%} of the optimum.",
         ["channels, size", "pasted loop", "fista", "md", "iterations: fista, md", "md is faster"],
         rows,
+    )
+
+
+def first_layer(setting: Setting) -> str:
+    torch.manual_seed(0)
+    images = torch.randn(setting.pick(96, 2), 3, 32, 32)
+    sizes: dict[str, Any] = {"in_channels": 3, "out_channels": 24, "kernel_size": 3}
+    layers = {
+        "Conv2d": torch.nn.Conv2d(**sizes, padding=1),
+        "md": MaskedCSC(**sizes, iterations=3),
+        "fista": MaskedCSC(**sizes, iterations=3, method="fista"),
+    }
+
+    def step(layer: torch.nn.Module) -> None:
+        layer(images).square().mean().backward()
+
+    times = interleaved(setting, *(partial(step, x) for x in layers.values()), rounds=15)
+    return table(
+        "A first layer",
+        f"A training step on {len(images)} images of 32×32, from 3 to 24 channels with 3×3 filters "
+        "and 3 iterations. Target: 12× for md.",
+        ["layer", "time", "over Conv2d"],
+        ([name, duration(x), ratio(x, times[0])] for name, x in zip(layers, times, strict=True)),
+    )
+
+
+def depthwise_cost(channels: int, batch: int) -> tuple[float, int]:
+    """Return the time of a training step and its peak memory, above that of a tiny one."""
+
+    def step(count: int) -> Callable[[], None]:
+        filters = torch.nn.Parameter(random_filters(count, count, 3, count))
+        layer = MaskedCSC(filters, LAM, iterations=ITERATIONS, groups=count)
+        return partial(training_step, layer, torch.randn(batch, count, 14, 14))
+
+    step(5)()
+    before = resident()
+    return timed(step(channels), repeats=7), peak_resident() - before
+
+
+def depthwise(setting: Setting) -> str:
+    counts, batch = setting.pick(((96, 960), 32), ((6, 8), 2))
+    costs = [in_fresh_process(setting, depthwise_cost, count, batch) for count in counts]
+    return table(
+        "Depthwise layers",
+        f"A training step of {ITERATIONS} iterations of md on a batch of {batch}, with 3×3 filters "
+        "on 14×14 maps. Target: ten times the channels take at most 12× the time and memory.",
+        ["channels", "time", "over the first row", "peak memory", "over the first row"],
+        (
+            [
+                *(count, duration(seconds), ratio(seconds, costs[0][0])),
+                *(megabytes(memory), ratio(memory, costs[0][1])),
+            ]
+            for count, (seconds, memory) in zip(counts, costs, strict=True)
+        ),
     )
 
 

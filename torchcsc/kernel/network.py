@@ -64,15 +64,15 @@ def shrink_codes(
 ) -> Tensor:
     """Shift and soft-threshold the codes, by amounts that a 1×1 convolution of features gives.
 
-    If ``bounded``, each result stays between zero and the code that it came from.
+    If ``bounded``, each result stays between zero and the code that it came from. ``dense`` may be
+    overwritten.
     """
     dense, features = _channels_last(dense), _channels_last(features)
-    out = torch.empty_like(dense)
     sizes = dense.shape[1] * dense.shape[2], dense.shape[3], features.shape[3]
     for n, unit in enumerate(units.flatten(1)):
-        tensors = dense[n], features[n], weights.T * unit, bias * unit, out[n]
+        tensors = dense[n], features[n], weights.T * unit, bias * unit, dense[n]
         _call(build.library().csc_shrink_codes, abi.Shrinking, *tensors, *sizes, bounded)
-    return out.permute(0, 3, 1, 2)
+    return dense.permute(0, 3, 1, 2)
 
 
 def _channels_last(maps: Tensor) -> Tensor:
