@@ -28,6 +28,7 @@ class RobustStep:
         self.photograph, self.tone = photograph, photograph.degradation.tone()
         self.wiener = WienerStep(photograph.observation)
         self.image = self.change = self.residual = torch.zeros_like(photograph.observation.guess)
+        self.received: Tensor | None = None
         laplacian, shares = self.wiener.laplacian, bands(self.change)
         self.terms = torch.cat([shares, (laplacian + 0.01).log()[None] / 4])
         levels = photograph.degradation.levels
@@ -43,13 +44,23 @@ class RobustStep:
         self.mtf_squared = (passed / shares.sum((1, 2))).reshape(-1, 3).expand(len(levels), -1)
 
     def __call__(
-        self, image: Tensor, log_weights: Tensor | None, coefficients: Tensor, depth: float
+        self,
+        image: Tensor,
+        log_weights: Tensor | None,
+        coefficients: Tensor,
+        depth: float,
+        momenta: Tensor | None,
     ) -> Tensor:
         """Return a better image.
 
         ``log_weights`` come from the previous stage's network, and ``coefficients`` shape log ρ.
-        ``depth`` runs from 0 in the first stage to 1 in the last.
+        ``depth`` runs from 0 in the first stage to 1 in the last. ``momenta`` extrapolate the
+        image, as in FISTA: along what the last code step did, and along what the last stage did.
         """
+        if momenta is not None:
+            earlier = image if self.received is None else self.received
+            self.received = image
+            image = image + momenta[0] * (image - self.image) + momenta[1] * (image - earlier)
         laplacian, weight = self.wiener.laplacian, None
         if log_weights is None:  # The image is still constant, so its error is the whole scene.
             image = image + self.photograph.start

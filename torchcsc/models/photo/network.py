@@ -76,6 +76,7 @@ class PhotoCSC(DictionaryModule):
             nn.init.zeros_(parameter)
         if sparse:  # Each kind of sampling has offsets of its own on the hypernetwork's outputs.
             self.sampling_offsets = nn.Parameter(torch.zeros(3, last.out_features))
+            self.momenta = nn.Parameter(torch.zeros(stages - 1, 2))
 
     def forward(
         self,
@@ -168,8 +169,13 @@ class _Pass:
             error = 0.03 * (0.6 * self.data_step.log_level + overall - 0.7 * depth).exp()
             self.unit = error * each.exp()
             log_weights = None if self.coded is None else self.coded.log_weights
+            momenta = model.momenta[index - 1] if model.sparse and index else None
             data_step = partial(
-                self.data_step, log_weights=log_weights, coefficients=rho, depth=depth
+                self.data_step,
+                log_weights=log_weights,
+                coefficients=rho,
+                depth=depth,
+                momenta=momenta,
             )
             prox = partial(self._shrink, model.coders[index], error, bias)
             code_step = CodeStep(
