@@ -4,6 +4,8 @@ What is sharper than the PSF, such as a caption or a subject in focus, cannot be
 data term takes it for outliers, and would erase it.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,6 +13,7 @@ from torch.nn import functional
 from torchcsc.models.photo.observation import Photograph
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.fourier import convolve
+from torchcsc.runtime import has_values
 
 CELL = 4  # pixels across the squares in which misfits are summed, three by three at a time
 MARGIN = 3  # noise variances by which the result may fit worse than the input
@@ -18,20 +21,31 @@ MARGIN = 3  # noise variances by which the result may fit worse than the input
 # sharpened what was sharp already.
 UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
+GROSS = 100  # noise variances
+Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
 
-def consistent(
-    photograph: Photograph, restored: Tensor, given: Tensor, mask: Tensor | None
-) -> Tensor:
-    """Crop ``restored`` from its grid, and blend it toward ``given`` where that fits better."""
-    with torch.no_grad():
-        share = _share_to_keep(photograph, restored, given)
-    restored = photograph.observation.window.crop(restored)
-    return torch.lerp(restored, given, share if mask is None else share * (mask > 0))
+def consistent(restore: Restore, given: Tensor, mask: Tensor | None) -> Tensor:
+    """Restore ``given`` under ``mask``, and blend the result toward it where that fits better.
+
+    A gross misfit rings far across the image, so it is masked out for a second pass.
+    """
+    photograph, restored = restore(mask)
+    share, misfit = _share_to_keep(photograph, restored, given)
+    weight = torch.ones_like(share) if mask is None else mask
+    if has_values(misfit) and (misfit > GROSS).any():
+        rest = weight * (share < 1)
+        again = (misfit.flatten(1).amax(1) > GROSS) & (rest > 0).flatten(2).any(2).all(1)
+        photograph, restored = restore(rest.where(again.view(-1, 1, 1, 1), weight))
+        share = share.maximum(_share_to_keep(photograph, restored, given)[0])
+    return torch.lerp(photograph.observation.window.crop(restored), given, share * (weight > 0))
 
 
-def _share_to_keep(photograph: Photograph, restored: Tensor, given: Tensor) -> Tensor:
-    """Return a smooth map ``(batch, 1, height, width)`` of values from 0 to 1."""
+@torch.no_grad()
+def _share_to_keep(
+    photograph: Photograph, restored: Tensor, given: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return a smooth map ``(batch, 1, height, width)`` from 0 to 1, and each cell's misfit."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
     tone, observed = degradation.tone(), problem.weight > 0
     bottom, top, noise, gamma = (
@@ -62,7 +76,7 @@ def _share_to_keep(photograph: Photograph, restored: Tensor, given: Tensor) -> T
     )
     share = _around(functional.max_pool2d((4 * (ratio - 1)).clamp(0, 1), 3, 1, 1))
     share = functional.interpolate(share, scale_factor=float(CELL), mode="bilinear")
-    return share[..., : given.shape[2], : given.shape[3]]
+    return share[..., : given.shape[2], : given.shape[3]], unclipped * (ratio > 1)
 
 
 def _robust_mean(misfit: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcsc.models.photo.consistency import consistent
 from torchcsc.models.photo.layers import restore_in_layers
 from torchcsc.models.photo.noise import LEAST_LEVEL, NEVER, Degradation
-from torchcsc.models.photo.observation import observe
+from torchcsc.models.photo.observation import Photograph, observe
 from torchcsc.models.photo.psf_size import estimate_zoom, zoomed
 from torchcsc.models.photo.windows import Windows, measurement_windows
 from torchcsc.models.photons.detector import looks_like_counts
@@ -98,11 +98,14 @@ class PhotoRestorer(Restorer):
         return Footprint(self.model.working_maps(), (blur + 24,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
-        given = *planes[:3], Degradation(*planes.extras)
-        photograph = observe(*given, sparse=self.robust, pattern=planes.pattern)
-        restored = self.model.restore(photograph)
+        def under(mask: Tensor | None) -> tuple[Photograph, Tensor]:
+            given = planes.images, mask, planes.psf, Degradation(*planes.extras)
+            photograph = observe(*given, sparse=self.robust, pattern=planes.pattern)
+            return photograph, self.model.restore(photograph)
+
         if self.robust and planes.pattern is None:
-            return consistent(photograph, restored, planes.images, planes.mask)
+            return consistent(under, planes.images, planes.mask)
+        photograph, restored = under(planes.mask)
         return photograph.observation.window.crop(restored)
 
     def _estimated(
