@@ -180,6 +180,24 @@ def test_a_white_margin_changes_neither_the_noise_nor_the_gamma():
         assert after.linear_light == before.linear_light
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_white_margin_does_not_ring_across_the_picture(seed):
+    psf = motion_psf(13, 0)
+    image = (150 * shot(seed, psf, (64, 160))[1].clip(0, 1)).round().astype(np.uint8)
+    before = restore(image, psf, model="photo-2")
+    image[:, :16] = 255
+    after = restore(image, psf, model="photo-2")
+    assert np.std(after[:, 80:] / 1 - before[:, 80:]) < 1
+
+
+def test_a_hole_over_a_smooth_highlight_continues_its_slopes():
+    radii = np.hypot(*np.ogrid[-48:48, -48:48])
+    dome, seen = 0.8 - radii**2 / 8000, radii > 20
+    rim = 0.8 - 20**2 / 8000  # A harmonic fill is flat, at this level.
+    filled = restore(dome * seen, mask=seen, model="photo-2")
+    assert filled[48, 48] > rim + (dome[48, 48] - rim) / 4
+
+
 @few
 @given(seeds, psfs)
 def test_a_hole_over_most_of_the_picture_does_not_change_the_noise(seed, psf):

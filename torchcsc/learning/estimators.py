@@ -23,6 +23,7 @@ from torchcsc.models.photo.noise import NoiseEstimator, statistics
 CROPS = (56, 80, 80, 128, 192, 256)
 EPOCHS = 60  # The noise estimator sees the statistics of each image about so many times.
 FALSE_POSITIVE_COST = 1.5  # Assuming linear light wrongly loses more than missing it.
+OVERLAYS = 0.4  # Sharp parts resemble linear light, so the classifier sees them often.
 
 
 def fit_estimators(
@@ -99,6 +100,7 @@ def _statistics(paths: list[Path], count: int, seed: int, robust: bool) -> tuple
 def _blurred(paths: list[Path], key: tuple[int, int], samples: range) -> Any:
     """Simulate batches until one has a blur, which is also well under the width of its crop."""
     batches = (
-        training_batch(paths, 112, (*key, 2, attempt), samples) for attempt in itertools.count()
+        training_batch(paths, 112, (*key, 2, attempt), samples, overlays=OVERLAYS)
+        for attempt in itertools.count()
     )
     return next(batch for batch in batches if 1 < batch.psf.shape[-1] < 60)

@@ -22,7 +22,7 @@ from torchcsc.ops.statistics import CLIPPING
 from torchcsc.ops.tone import SRGB_BLACK, SRGB_GAMMA, ToneCurve
 from torchcsc.physics import Blur, Mosaic
 from torchcsc.simulate.blurs import inexact_psf, random_sampling, varied_psf
-from torchcsc.simulate.cameras import Camera, random_holes
+from torchcsc.simulate.cameras import OVERLAYS, Camera, random_holes
 from torchcsc.simulate.sampling import one_of
 from torchcsc.simulate.scenes import Scene, random_overlay, random_scene, with_margin
 
@@ -100,6 +100,7 @@ def training_batch(
     samples: range,
     psf: Tensor | None = None,
     periodic: bool = False,
+    overlays: float = OVERLAYS,
 ) -> PhotoBatch:
     """Simulate pairs, each from ``key`` and its number alone. ``psf`` replaces the random PSFs."""
     random = np.random.default_rng([*key, 0])
@@ -114,7 +115,7 @@ def training_batch(
     pairs = []
     for number in samples:
         random = np.random.default_rng([*key, number + 1])
-        camera = Camera.sample(width > 1, random)
+        camera = Camera.sample(width > 1, random, overlays)
         photo = read_image(paths[int(random.integers(len(paths)))])
         scene = random_scene(photo, size, grey, camera.lighting, random)
         if not periodic and random.random() < MARGIN_SHARE:
@@ -158,7 +159,8 @@ def photograph(
     sharp, overlay = valid.crop(scene.crop), torch.zeros_like(stored)
     if camera.overlay:
         pasted, covered = random_overlay(sharp, random)
-        overlay = (pasted - stored) * covered
+        in_focus = pasted.std() > 0  # It is then a part of the photograph, and has its noise.
+        overlay = (pasted + noise * in_focus - stored) * covered
     shot = Shot(sharp, stored, mask, overlay, noise, misfit[0])
     return _in_working_units(shot, scene, given_psf, camera, periodic, random)
 

@@ -16,6 +16,7 @@ from torchcsc.psf.builders import gaussian_psf
 from torchcsc.simulate.sampling import log_uniform, one_of
 
 LIGHTINGS = {"plain": 62, "on white": 18, "lamps": 8, "overexposed": 5, "dark field": 7}
+OVERLAYS = 0.1  # the share of blurred photographs that have something sharp in them
 
 
 class Camera(NamedTuple):
@@ -35,7 +36,7 @@ class Camera(NamedTuple):
     overlay: bool = False  # Something sharp, such as a caption, is pasted over the blurred image.
 
     @classmethod
-    def sample(cls, blurred: bool, random: Generator) -> Self:
+    def sample(cls, blurred: bool, random: Generator, overlays: float = OVERLAYS) -> Self:
         """Draw a random camera for a deblurring problem, or else for a denoising problem."""
 
         def chance(share: float) -> bool:
@@ -71,7 +72,7 @@ class Camera(NamedTuple):
             wrong_psf=blurred and chance(0.3),
             stuck=log_uniform(2e-4, 5e-3, random) if chance(0.07) else 0,
             holes=holes,
-            overlay=blurred and chance(0.1),
+            overlay=blurred and chance(overlays),
         )
 
     @classmethod

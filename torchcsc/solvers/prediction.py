@@ -32,15 +32,17 @@ def predict_hidden(
     blur: Tensor | None,
     noise: Tensor,
     holes: Tensor | None = None,
+    order: float = 1,
 ) -> Tensor:
     """Move ``guess`` to its expected value where ``hidden`` is true, given the other samples.
 
     Far from those, a hidden sample tends to zero. Where ``holes`` is true the model has no mean,
-    and so interpolates between the samples around the hole.
+    and so interpolates between the samples around the hole. The scene's precision is the Laplacian
+    to the power ``order``: 1 gives the 1/f² spectrum of photographs, and 2 a thin plate.
     """
     if not may_hold(hidden):
         return guess
-    variance = 0.01 / (laplacian_response(guess) + 0.01)  # 1/f², for photographs of unit range
+    variance = 0.01 / (laplacian_response(guess) + 0.01) ** order  # for images of unit range
     variance = variance if blur is None else variance * power(blur)
     variance = variance + per_sample(noise, guess).square()
     precision = 1 / variance
@@ -59,7 +61,7 @@ def predict_hidden(
     axes = last_axes(guess.ndim - 2)
     goal = TOLERANCE * (hidden.expand_as(guess).sum(axes, keepdim=True) + 1e-6)
     if holes is not None:  # A smooth error has little energy, but shows in a flat area.
-        goal = torch.where(holes.any(axes, keepdim=True), goal / 1000, goal)
+        goal = torch.where(holes.any(axes, keepdim=True), goal / 1000**order, goal)
     return conjugate_gradients(system, guess, -system(guess), goal, MOST_ITERATIONS, preconditioner)
 
 

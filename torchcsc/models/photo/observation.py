@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcsc.models.photo.defects import clipped, remove_defects
 from torchcsc.models.photo.noise import Degradation
-from torchcsc.models.photo.surroundings import predict_samples, predict_surroundings
+from torchcsc.models.photo.surroundings import inpainted, predict_samples, predict_surroundings
 from torchcsc.ops.boundary import Window, dilate, fill_holes
 from torchcsc.ops.fourier import convolve, fast_size, spectrum
 from torchcsc.ops.sampling import Sampling, tiled
@@ -73,6 +73,8 @@ def observe(
     if pattern is None:
         holes = None if holes is None else window.pad(holes)
         guess = level + predict_surroundings(light - level, unreliable, window, psf, noise, holes)
+        if sparse and psf is None and holes is not None:
+            guess = level + inpainted(guess - level, holes, noise)
     else:
         guess = level + predict_samples(light - level, unreliable, window, blur, noise, pattern)
         sampling = Sampling(pattern.to(light), tiled(pattern.to(light), window.grid))

@@ -14,6 +14,7 @@ from torchcsc.ops.boundary import Window, fill_holes
 from torchcsc.ops.differences import gradients, gradients_adjoint
 from torchcsc.ops.fourier import convolve, invert, laplacian_response, power, spectrum, transform
 from torchcsc.ops.sampling import from_sample_planes, sample_planes
+from torchcsc.runtime import may_hold
 from torchcsc.solvers.prediction import band_solvers, predict_hidden
 from torchcsc.solvers.problem import per_sample
 
@@ -23,6 +24,8 @@ STIFFNESS = 80  # ADMM's ρ over the variance of the noise
 ALIASING = 0.008  # counted as noise
 RELAXATION = 1.6
 SKETCHED_PSFS = range(13, 400)  # Narrower ones carry little light into the frame.
+# A harmonic fill, of order 1, flattens highlights; a biharmonic one overshoots beside texture.
+INPAINTING_ORDER = 1.5
 
 
 def predict_surroundings(
@@ -51,6 +54,21 @@ def predict_surroundings(
     sketch = _sketch(functional.avg_pool2d(light, 2), half, _halved(psf), noise)
     expected = convolve(functional.interpolate(sketch, scale_factor=2.0), blur)
     return expected + predict_hidden(light - expected, hidden, window, blur, noise)
+
+
+def inpainted(light: Tensor, holes: Tensor, noise: Tensor) -> Tensor:
+    """Turn a harmonic fill of the holes into a stiffer one, on a periodic grid.
+
+    Conjugate gradients remove a broad error slowly, so they first run at half the size.
+    """
+    grid = tuple(light.shape[2:])
+    if not any(n % 2 for n in grid) and min(grid) >= 16:
+        coarse, wide = (functional.avg_pool2d(x.to(light.dtype), 2) for x in (light, holes))
+        if may_hold(wide == 1):
+            change = inpainted(coarse, wide == 1, noise / 2) - coarse
+            light = light + holes * functional.interpolate(change, grid, mode="bilinear")
+    whole = Window(grid, (0, 0), grid)
+    return predict_hidden(light, holes, whole, None, noise, holes, INPAINTING_ORDER)
 
 
 def predict_samples(
