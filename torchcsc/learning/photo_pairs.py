@@ -159,8 +159,10 @@ def photograph(
     sharp, overlay = valid.crop(scene.crop), torch.zeros_like(stored)
     if camera.overlay:
         pasted, covered = random_overlay(sharp, random)
-        in_focus = pasted.std() > 0  # It is then a part of the photograph, and has its noise.
-        overlay = (pasted + noise * in_focus - stored) * covered
+        if pasted.std() > 0:  # A part in focus has the photograph's noise, and counts in the loss.
+            stored = torch.where(covered, pasted + noise, stored)
+        else:
+            overlay = (pasted - stored) * covered
     shot = Shot(sharp, stored, mask, overlay, noise, misfit[0])
     return _in_working_units(shot, scene, given_psf, camera, periodic, random)
 

@@ -43,6 +43,7 @@ SAMPLED_CASES = {"enlarged": Downsample(2), "enlarged 4": Downsample(4), "mosaic
 SAMPLED_SHARE = 0.27  # of the pairs, for a model that takes operators
 SAMPLED_FLOOR = 3e-5  # Such pairs are often free of noise, so smaller errors show.
 TEACHER_SHARE = 0.85  # of the target, in a pair that the teacher restores better
+LARGEST_NORM = 4  # of the gradient of a pair that it restores far better; others have at most 1
 
 
 class PhotoTask(RestorationTask):
@@ -66,7 +67,7 @@ class PhotoTask(RestorationTask):
     def forward(self, batch: list[PhotoBatch]) -> Tensor:
         """Clip each sample's gradient, since a lamp or a wrong PSF makes it ten times as large."""
         parameters = [p for p in self.parameters() if p.requires_grad]
-        losses = [_with_clipped_gradient(self._loss(pair), parameters) for pair in batch]
+        losses = [_with_clipped_gradient(*self._loss(pair), parameters) for pair in batch]
         return torch.stack(losses).mean()
 
     def floor_of(self, batch: PhotoBatch) -> float:
@@ -103,23 +104,21 @@ class PhotoTask(RestorationTask):
         """Keep a tight frame, and turn it slowly so that the networks that read it can follow."""
         return frame.moved(filters, 0.2 * change)
 
-    def _loss(self, pair: PhotoBatch) -> Tensor:
-        """Return the loss, with the gradient of distillation (Hinton, Vinyals and Dean, 2015).
+    def _loss(self, pair: PhotoBatch) -> tuple[Tensor, Tensor | float]:
+        """Return the loss, and the norm to which its gradient is clipped.
 
         Most of the error against the sharp image cannot be removed, and only adds noise to the
-        gradient. So where ``"photo"`` does better than a sparse model, its result is the target.
+        gradient. So where ``"photo"`` does better than a sparse model, the gradient is that of
+        distillation (Hinton, Vinyals and Dean, 2015), and counts more the larger the gap is.
         """
         if self.teacher is None or self.loss is not None or pair.pattern is not None:
-            return super().forward(pair)
+            return super().forward(pair), 1.0
         restored, taught = pair.restored(self.model), pair.taught(self.teacher)
-        errors = pair.errors_of(restored.detach())
-        share = TEACHER_SHARE * (pair.errors_of(taught) < errors).view(-1, 1, 1, 1)
-        target = torch.lerp(pair.sharp, taught, share)
-        distilled, floored = (
-            pair._replace(sharp=target).errors_of(restored),
-            errors + self.error_floor,
-        )
-        return (floored.log() + (distilled - distilled.detach()) / floored).mean()
+        own, teachers = (pair.errors_of(x.detach()) + self.error_floor for x in (restored, taught))
+        target = torch.lerp(pair.sharp, taught, TEACHER_SHARE * (teachers < own).to(taught))
+        distilled = pair._replace(sharp=target).errors_of(restored)
+        loss = own.log() + (distilled - distilled.detach()) / own
+        return loss.mean(), (own / teachers).mean().pow(3).clamp(1, LARGEST_NORM)
 
     def _takes_operators(self) -> bool:
         return self.model.sparse and self.psf is None
@@ -132,10 +131,13 @@ class PhotoTask(RestorationTask):
         return sampled_pair(self.paths, self.recipe.crop, random)
 
 
-def _with_clipped_gradient(loss: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """Return a tensor with the value of ``loss``, and its gradient clipped to a norm of 1."""
+def _with_clipped_gradient(
+    loss: Tensor, norm: Tensor | float, parameters: Sequence[Tensor]
+) -> Tensor:
+    """Return a tensor with the value of ``loss``, and its gradient clipped to ``norm``."""
     with without_autocast(loss.device):
         gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         gradient = torch.cat([x.flatten() for x in gradients])
         weights = torch.cat([x.flatten() for x in parameters])
-        return loss.detach() + (weights - weights.detach()) @ (gradient / gradient.norm().clamp(1))
+        clipped = gradient / (gradient.norm() / norm).clamp(1)
+        return loss.detach() + (weights - weights.detach()) @ clipped
