@@ -17,7 +17,8 @@ from torchcsc.psf.blind.deconvolution import View
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood
 from torchcsc.psf.blind.networks import assess
-from torchcsc.psf.blind.shapes import radius
+from torchcsc.psf.blind.shapes import deconvolved, mismatch, radius
+from torchcsc.simulate.blurs import random_tremor
 
 SCENE = skimage.data.astronaut()[:256, 100:356] / 255
 HOOK = torch.zeros(13, 13)
@@ -146,3 +147,19 @@ def test_a_long_streak_is_found_whole():
     psf = motion_psf(45, 70)
     shot = stored(blurred(skimage.data.astronaut()[:360, :360] / 255, psf)[1], 0.004)
     assert 0.9 < radius(estimate_psf(shot)) / radius(psf) < 1.1
+
+
+def test_a_lens_is_taken_out_of_a_shake_as_far_as_it_is_in_it():
+    lens, hook = gaussian_psf(0.6, 5), functional.pad(HOOK, (3, 3, 3, 3))
+    soft = functional.conv2d(hook[None], lens[None, None], padding=2)[0]
+    assert (soft - hook).abs().sum() > 0.5
+    for psf in (soft, hook):
+        assert (deconvolved(psf, lens) - hook).abs().sum() < 0.15
+
+
+@pytest.mark.slow
+def test_a_very_wide_shake_in_a_soft_picture_is_found():
+    scene = np.asarray(Image.fromarray(skimage.data.astronaut()).resize((720, 720)))
+    psf = random_tremor(91, np.random.default_rng(1))
+    estimate = estimate_psf(stored(blurred(scene / 255, psf)[1]))
+    assert mismatch(estimate, psf) < mismatch(torch.ones(1, 1), psf) / 100

@@ -18,7 +18,8 @@ from torchcsc.psf.blind.multistart import proposed_psfs
 from torchcsc.psf.blind.networks import assess, assess_at, assessment_shrink
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
 from torchcsc.psf.blind.quality import Quality
-from torchcsc.psf.blind.shapes import reach, resampled
+from torchcsc.psf.blind.shapes import deconvolved, reach, resampled
+from torchcsc.psf.builders import gaussian_psf
 from torchcsc.runtime import full_precision
 
 SMALLEST_IMAGE = 40
@@ -31,6 +32,9 @@ LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
 LEAST_GAIN_IF_SHARP = 4
 FULL_SIZE_BIAS = 2.5  # log odds by which a wide PSF scores too low on the full-size image
+# A picture of at least this size is taken to have the softness of a lens, with this σ in pixels.
+# A smaller one has usually been reduced, and is sharp to the pixel.
+CAMERA_SIZE, LENS = 600, 0.6
 TINY = "{}×{} pixels are too few to estimate a blur from, so none is removed"
 FLAT = "there are no edges to estimate a blur from, so none is removed"
 UNSURE = "that PSF does not explain the image well, so look at the result; a region may suit it"
@@ -73,6 +77,7 @@ def find_blur(
     The search runs on ``device``, by default the image's. The PSF is on the image's device.
     """
     image, device = image.detach(), device or image.device
+    from_camera = min(image.shape[2:]) >= CAMERA_SIZE
     pointed = None if wanted.point is None else _from_point(image, mask, wanted)
     if wanted.region is not None:
         image, mask = cropped(image, mask, inside(wanted.region, *image.shape[2:]))
@@ -95,6 +100,8 @@ def find_blur(
     least_gain = LEAST_GAIN_IF_SHARP if blurredness < SHARP else 0
     if requested or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
         psf, strength = best.psf.to(image.device), _strength(best)
+        if from_camera and best.name is None and pointed is None:
+            psf = deconvolved(psf, gaussian_psf(LENS))  # Only the shake is to be undone.
         advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
         return BlurEstimate(psf, "restored", confidence, best.name, strength, advice)
     if blurredness < SHARP:

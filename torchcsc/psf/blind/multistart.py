@@ -13,7 +13,16 @@ from torch import Tensor
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.likelihood import maximise_likelihood
 from torchcsc.psf.blind.networks import assess, shipped
-from torchcsc.psf.blind.pyramid import STEP, WIDEST_BLUR, Plan, levels, schedule, search, view_of
+from torchcsc.psf.blind.pyramid import (
+    STEP,
+    WIDEST_BLUR,
+    Plan,
+    enlarged,
+    levels,
+    schedule,
+    search,
+    view_of,
+)
 from torchcsc.psf.blind.refiner import Refiner
 from torchcsc.psf.blind.shapes import radius
 from torchcsc.psf.builders import disk_psf, motion_psf
@@ -23,6 +32,7 @@ SELECTION = STEP**2  # the downsampling factor at which the starts are compared
 NARROW = 19  # pixels across the widest blur of the most cautious search
 LARGE = 300**2  # pixels; a smaller image holds no blur that is worth the wide starts' time
 SLIGHT = 1.5  # A PSF of a smaller radius would lose its shape at a coarser level.
+WIDE = 6.5  # The refiner saw few PSFs of twice this radius, and often spoils them.
 SAME_GAIN, CLOSE_GAIN = 0.1, 1  # dB; starts so near count as one, and as worth refining
 USUAL_ROUNDS = 40  # of a whole search, for the progress bar
 
@@ -30,7 +40,7 @@ USUAL_ROUNDS = 40  # of a whole search, for the progress bar
 def proposed_psfs(
     grey: Tensor, unusable: Tensor, size: int | None, progress: Progress | None
 ) -> Iterator[Tensor]:
-    """Yield full-size PSFs of ``grey``, at most ``size`` pixels across, one for each attempt."""
+    """Yield full-size PSFs of ``grey``, at most ``size`` pixels across, as they are found."""
     widest, large, done = size or WIDEST_BLUR, grey.numel() >= LARGE, 0
     shrinks = levels(grey.shape[2:], widest)
     fine = schedule(shrinks[-4:], ROUNDS, LAST_ROUNDS)
@@ -64,8 +74,10 @@ def proposed_psfs(
         _, start, limit = untried.pop()
         steps = [shrink for shrink in fine if shrink < SELECTION]
         if large and limit > NARROW and radius(start) > SLIGHT:
-            view = view_of(grey, unusable, SELECTION, max(start.shape))
-            start, steps = maximise_likelihood(view, start, 16), fine
+            view, wide = view_of(grey, unusable, SELECTION, max(start.shape)), radius(start) > WIDE
+            start, steps = maximise_likelihood(view, start, 40 if wide else 16), fine
+            if wide:
+                yield enlarged(start, SELECTION, limit)
         yield run(Plan(steps, limit, start, SELECTION))
 
 

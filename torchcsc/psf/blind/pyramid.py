@@ -50,7 +50,7 @@ def search(
         if psf is None:
             psf = resampled(grey.new_ones(1, 1), 1, [_odd(min(FIRST_CANVAS, limit))] * 2)
         else:
-            psf = _upsampled(psf.to(grey), before / shrink, limit)
+            psf = enlarged(psf.to(grey), before / shrink, limit)
         if view is None or shrink != before:
             view, before = view_of(grey, unusable, shrink, max(psf.shape)), shrink
         psf = yield view, psf
@@ -93,7 +93,7 @@ def select_patches(grey: Tensor, unusable: Tensor, side: int, count: int) -> lis
     return patches
 
 
-def _upsampled(psf: Tensor, zoom: float, limit: float) -> Tensor:
+def enlarged(psf: Tensor, zoom: float, limit: float) -> Tensor:
     """Return the PSF enlarged by ``zoom``, and centred on a support with room to grow."""
     size = [_odd(min(2 * (1.1 * zoom * extent + 3.5), limit)) for extent in reach(psf)]
     return resampled(psf, zoom, size)

@@ -67,6 +67,21 @@ def downsampled(psf: Tensor, factor: float) -> Tensor:
     return small / small.sum()
 
 
+def deconvolved(psf: Tensor, blur: Tensor) -> Tensor:
+    """Return the PSF with a small symmetric ``blur`` taken out, as far as it has that in it.
+
+    The steps are those of Richardson (1972) and Lucy (1974), which keep it non-negative.
+    """
+
+    def blurred(x: Tensor) -> Tensor:
+        return functional.conv2d(x[None], blur.to(x)[None, None], padding="same")[0]
+
+    thinner = psf
+    for _ in range(30):
+        thinner = thinner * blurred(psf / (blurred(thinner) + 1e-12))
+    return thinner / thinner.sum()
+
+
 def stacked(psfs: Sequence[Tensor]) -> Tensor:
     """Return ``(count, h, w)``: the PSFs padded to one size, with their origins in its middle."""
     size = [max(psf.shape[axis] for psf in psfs) for axis in (0, 1)]
