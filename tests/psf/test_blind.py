@@ -14,6 +14,8 @@ from tests.restoration.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
 from torchcsc.psf.blind.deconvolution import View
+from torchcsc.psf.blind.estimate import MOST_UNEXPLAINED
+from torchcsc.psf.blind.evidence import unexplained_detail
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood
 from torchcsc.psf.blind.networks import assess
@@ -163,3 +165,15 @@ def test_a_very_wide_shake_in_a_soft_picture_is_found():
     psf = random_tremor(91, np.random.default_rng(1))
     estimate = estimate_psf(stored(blurred(scene / 255, psf)[1]))
     assert mismatch(estimate, psf) < mismatch(torch.ones(1, 1), psf) / 100
+
+
+def test_faint_sharp_detail_refutes_a_wide_psf_and_noise_does_not():
+    psf = random_tremor(51, np.random.default_rng(1))
+    sharp, shot = blurred(skimage.data.astronaut() / 255, psf)
+    noisy = np.random.default_rng(0).normal(shot, 0.02)
+
+    def unexplained(image):
+        grey = working_grey(torch.from_numpy(image).float().permute(2, 0, 1)[None], None)
+        return unexplained_detail(View(*grey, 1), psf)
+
+    assert unexplained(noisy) < MOST_UNEXPLAINED < unexplained(0.7 * shot + 0.3 * sharp)

@@ -11,6 +11,7 @@ from torchcsc.ops.colour import luma
 from torchcsc.ops.regions import Region, cropped, inside
 from torchcsc.ops.tone import ToneCurve
 from torchcsc.progress import Progress
+from torchcsc.psf.blind.evidence import unexplained_detail
 from torchcsc.psf.blind.families import BUILDERS, fit_family, named_shape
 from torchcsc.psf.blind.grey import is_featureless, working_grey
 from torchcsc.psf.blind.likelihood import maximise_likelihood
@@ -28,10 +29,13 @@ PLAINLY_SHARP = -18  # An image that is blurred less is not searched.
 SHARP = -10  # One that is blurred less counts as sharp.
 GOOD = -6  # A PSF with a smaller error ends the search.
 EXACT = -12  # One with a smaller error is undone at full strength.
-LEAST_CONFIDENCE, LEAST_STRENGTH = 0.6, 0.25
+LEAST_CONFIDENCE, LEAST_STRENGTH = 0.575, 0.25
+# The search picks the PSF that scores best, so its log odds are too high, and are scaled by this.
+ODDS_SCALE = 0.75
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
 LEAST_GAIN_IF_SHARP = 4
 FULL_SIZE_BIAS = 2.5  # log odds by which a wide PSF scores too low on the full-size image
+MOST_UNEXPLAINED = 0.003  # in working units; nine in ten simulated wide blurs leave less
 # A picture of at least this size is taken to have the softness of a lens, with this σ in pixels.
 # A smaller one has usually been reduced, and is sharp to the pixel.
 CAMERA_SIZE, LENS = 600, 0.6
@@ -150,8 +154,11 @@ def _confidence(grey: Tensor, unusable: Tensor, candidate: Candidate) -> float:
     """
     odds = candidate.quality.odds
     if assessment_shrink(candidate.psf) > 1:
+        view = view_of(grey, unusable, 1, max(candidate.psf.shape))
+        if unexplained_detail(view, candidate.psf) > MOST_UNEXPLAINED:
+            return 0.0
         odds = odds.minimum(assess_at(grey, unusable, candidate.psf, 1).odds + FULL_SIZE_BIAS)
-    return float(odds.sigmoid())
+    return float((ODDS_SCALE * odds).sigmoid())
 
 
 def _strength(candidate: Candidate) -> float:

@@ -5,8 +5,11 @@ Edges hardly tell a disk from a Gaussian, but a disk's zeros leave dark rings in
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchcsc.ops.fourier import periodogram, power, spectrum
+from torchcsc.ops.boundary import dilate
+from torchcsc.ops.fourier import convolve, laplacian_response, periodogram, power, spectrum
+from torchcsc.psf.blind.deconvolution import View, extrapolate
 
 SECTORS, RINGS = 6, 40
 LOWEST, HIGHEST = 0.02, 0.33  # cycles per pixel; compression removes higher frequencies
@@ -45,6 +48,20 @@ def log_spectrum_residuals(images: Tensor, psfs: list[Tensor], radius: float) ->
         step = (weights * share * residual).sum(-1) / ((weights * share.square()).sum(-1) + 1e-4)
         signal = signal + step[..., None]
     return (weights * residual.square()).sum((-1, -2)).flatten(1).amin(1)
+
+
+def unexplained_detail(view: View, psf: Tensor) -> Tensor:
+    """Return the RMS of the fine detail that the PSF cannot have passed, less that of the noise.
+
+    Noise is about as strong everywhere, and detail is not, so the quieter cells measure the noise.
+    """
+    observed, window = extrapolate(view, psf)
+    laplacian, squared_mtf = laplacian_response(observed), power(spectrum(psf, window.grid))
+    band = (-laplacian * 0.7**2 / 2).exp() - (-laplacian * 2**2 / 2).exp()  # two Gaussians
+    stopped = 0.01 * laplacian / (squared_mtf + 0.01 * laplacian)
+    residual = window.crop(convolve(observed, band * stopped)) * ~dilate(dilate(view.unusable))
+    cells = functional.avg_pool2d(residual.square(), 16, ceil_mode=True).flatten().cpu()
+    return (cells.quantile(0.75) - 4 * cells.quantile(0.25)).relu().sqrt()
 
 
 def polar_frequencies(images: Tensor) -> tuple[Tensor, Tensor]:
