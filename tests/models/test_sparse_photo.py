@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchcsc import Deblur, disk_psf, gaussian_psf, load_model, motion_psf, restore
 from torchcsc.backends.frame import analyse
-from torchcsc.models.photo.coder import Coder
+from torchcsc.models.photo.coder import Band, Coder
 from torchcsc.models.photo.network import PhotoCSC
 from torchcsc.unrolling import tight_frame
 
@@ -63,6 +63,8 @@ def test_a_code_step_only_shrinks(seed, size):
     coder = Coder(32, last=False, sparse=True).requires_grad_(False)
     for head in (coder.to_shifts, coder.to_thresholds):
         head.weight.normal_()
+    for band in coder.bands:  # The next test has the coarser bands.
+        band.to_thresholds.bias.fill_(-20)
     dense = analyse(torch.randn(1, 3, *(2 * n for n in size)), tight_frame())
     given = torch.rand(1, 48, 1, 1) + 0.1, torch.randn(1, 11, 2 * size[0], 2 * size[1])
     codes = coder(dense.clone(), *given, torch.randn(1, 32, 1, 1), []).codes
@@ -72,6 +74,17 @@ def test_a_code_step_only_shrinks(seed, size):
     assert (codes >= dense.clamp_max(0) - 1e-5).all()
     assert (codes <= dense.clamp_min(0) + 1e-5).all()
     assert 0.1 < (codes == 0).float().mean() < 0.9
+
+
+@few
+@given(seeds)
+def test_a_coarse_band_only_shrinks(seed):
+    torch.manual_seed(seed)
+    band, detail = Band(8).requires_grad_(False), torch.randn(1, 3, 20, 20)
+    band.to_thresholds.weight.normal_()
+    left = detail - band(detail, torch.randn(1, 8, 20, 20))
+    assert ((left >= detail.clamp_max(0)) & (left <= detail.clamp_min(0))).all()
+    assert 0.1 < (left == 0).float().mean() < 0.9
 
 
 def test_the_kernel_agrees_with_the_path_for_gradients():
