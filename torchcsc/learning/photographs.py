@@ -67,7 +67,7 @@ class PhotoTask(RestorationTask):
     def forward(self, batch: list[PhotoBatch]) -> Tensor:
         """Clip each sample's gradient, since a lamp or a wrong PSF makes it ten times as large."""
         parameters = [p for p in self.parameters() if p.requires_grad]
-        losses = [_with_clipped_gradient(*self._loss(pair), parameters) for pair in batch]
+        losses = [_with_clipped_gradient(x, parameters, norm) for x, norm in map(self._loss, batch)]
         return torch.stack(losses).mean()
 
     def floor_of(self, batch: PhotoBatch) -> float:
@@ -132,7 +132,7 @@ class PhotoTask(RestorationTask):
 
 
 def _with_clipped_gradient(
-    loss: Tensor, norm: Tensor | float, parameters: Sequence[Tensor]
+    loss: Tensor, parameters: Sequence[Tensor], norm: Tensor | float = 1.0
 ) -> Tensor:
     """Return a tensor with the value of ``loss``, and its gradient clipped to ``norm``."""
     with without_autocast(loss.device):

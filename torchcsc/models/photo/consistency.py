@@ -22,6 +22,7 @@ MARGIN = 3  # noise variances by which the result may fit worse than the input
 UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
 GROSS = 100  # noise variances
+RINGING = 0.06  # the share of the largest misfit nearby, below which one counts as its ringing
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
 
@@ -31,13 +32,13 @@ def consistent(restore: Restore, given: Tensor, mask: Tensor | None) -> Tensor:
     A gross misfit rings far across the image, so it is masked out for a second pass.
     """
     photograph, restored = restore(mask)
-    share, misfit = _share_to_keep(photograph, restored, given)
+    share, gross = _share_to_keep(photograph, restored, given)
     weight = torch.ones_like(share) if mask is None else mask
-    if has_values(misfit) and (misfit > GROSS).any():
-        rest = weight * (share < 1)
-        again = (misfit.flatten(1).amax(1) > GROSS) & (rest > 0).flatten(2).any(2).all(1)
-        photograph, restored = restore(rest.where(again.view(-1, 1, 1, 1), weight))
-        share = share.maximum(_share_to_keep(photograph, restored, given)[0])
+    if has_values(gross) and gross.any():
+        rest = weight * (gross < 1)
+        usable = (rest > 0).flatten(2).any(2).all(1).view(-1, 1, 1, 1)
+        photograph, restored = restore(rest.where(usable, weight))
+        share = gross.maximum(_share_to_keep(photograph, restored, given)[0])
     return torch.lerp(photograph.observation.window.crop(restored), given, share * (weight > 0))
 
 
@@ -45,7 +46,7 @@ def consistent(restore: Restore, given: Tensor, mask: Tensor | None) -> Tensor:
 def _share_to_keep(
     photograph: Photograph, restored: Tensor, given: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return a smooth map ``(batch, 1, height, width)`` from 0 to 1, and each cell's misfit."""
+    """Return maps ``(batch, 1, height, width)`` from 0 to 1: of all misfits, and of gross ones."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
     tone, observed = degradation.tone(), problem.weight > 0
     bottom, top, noise, gamma = (
@@ -74,9 +75,17 @@ def _share_to_keep(
     ratio = torch.maximum(
         ours / (theirs + MARGIN), unclipped / (UNEXPLAINED * theirs + FAR_ABOVE_NOISE)
     )
-    share = _around(functional.max_pool2d((4 * (ratio - 1)).clamp(0, 1), 3, 1, 1))
-    share = functional.interpolate(share, scale_factor=float(CELL), mode="bilinear")
-    return share[..., : given.shape[2], : given.shape[3]], unclipped * (ratio > 1)
+    worse = unclipped * (ratio > 1)
+    # The ringing around a gross misfit fits badly too, but far less so.
+    gross = worse > (RINGING * functional.max_pool2d(worse, 25, 1, 12)).clamp_min(GROSS)
+    return _spread((4 * (ratio - 1)).clamp(0, 1), given), _spread(gross.to(ratio), given)
+
+
+def _spread(cells: Tensor, like: Tensor) -> Tensor:
+    """Turn values of cells into a smooth map of pixels, which reaches a little beyond them."""
+    cells = _around(functional.max_pool2d(cells, 3, 1, 1))
+    pixels = functional.interpolate(cells, scale_factor=float(CELL), mode="bilinear")
+    return pixels[..., : like.shape[2], : like.shape[3]]
 
 
 def _robust_mean(misfit: Tensor) -> Tensor:
