@@ -33,6 +33,6 @@ def test_the_guides_network_learns_to_deblur():
     untrained = gain()
     crops = as_tensor(data.coffee()[::2, ::2].copy()).unfold(2, 32, 16).unfold(3, 32, 16)
     crops = crops[0].flatten(1, 2).transpose(0, 1)
-    for _ in range(80):
-        names["train_step"](crops[torch.randint(len(crops), (2,))])
+    for _ in range(140):
+        names["train_step"](crops[torch.randint(len(crops), (6,))])
     assert gain() > max(3, untrained + 0.3)
