@@ -21,7 +21,7 @@ MARGIN = 3  # noise variances by which the result may fit worse than the input
 # sharpened what was sharp already.
 UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
-GROSS = 100  # noise variances
+GROSS = 50  # noise variances
 RINGING = 0.06  # the share of the largest misfit nearby, below which one counts as its ringing
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
