@@ -41,6 +41,7 @@ def _run(module, name, arguments):
     faulthandler.enable()
     torch.manual_seed(0)
     simulated.CALLS.clear()
+    torch.backends.cuda.matmul.fp32_precision = "none"  # Compiling under TF32 leaves that on.
     try:
         with warnings.catch_warnings(action="ignore"), torch.backends.flags("ieee"):
             test(gpu=torch.device(simulated.NAME, 0), **arguments)
