@@ -17,7 +17,9 @@ def test_every_turn_of_a_pair_is_restored_about_equally_well():
     photo = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1) / 255
     scene = random_scene(photo, 64, False, "plain", random)
     pair = photograph(scene, random_tremor(11, random), Camera(0.01, stated=True), False, random)
-    errors = [pair.errors_of(pair._replace(turn=turn).taught(teacher)).item() for turn in range(8)]
+    errors = [
+        pair.errors_of(pair._replace(turn=turn).teacher_result(teacher)).item() for turn in range(8)
+    ]
     assert errors == pytest.approx([pair.errors(teacher).item()] * 8, rel=0.3)
     assert len(set(errors)) == 8
     assert max(errors) < pair.errors_of(pair.observed).item() / 2

@@ -70,8 +70,8 @@ class PhotoBatch(NamedTuple):
         return prepared.observation.window.crop(model.restore(prepared))
 
     @torch.no_grad()
-    def taught(self, teacher: PhotoCSC) -> Tensor:
-        """Restore the pair as it is after ``turn`` and without its overlay, and turn it back."""
+    def teacher_result(self, teacher: PhotoCSC) -> Tensor:
+        """Restore the pair without its overlay, flipped as ``turn`` says, and undo the flips."""
         axes, transposed = [(), (2,), (3,), (2, 3)][self.turn % 4], self.turn >= 4
         flipped = (x.flip(axes) for x in (self.observed, self.mask, self.psf))
         observed, mask, psf = (x.mT if transposed else x for x in flipped)

@@ -42,8 +42,8 @@ CASES = {
 SAMPLED_CASES = {"enlarged": Downsample(2), "enlarged 4": Downsample(4), "mosaic": Mosaic()}
 SAMPLED_SHARE = 0.27  # of the pairs, for a model that takes operators
 SAMPLED_FLOOR = 3e-5  # Such pairs are often free of noise, so smaller errors show.
-TEACHER_SHARE = 0.85  # of the target, in a pair that the teacher restores better
-LARGEST_NORM = 4  # of the gradient of a pair that it restores far better; others have at most 1
+TEACHER_SHARE = 0.85  # the weight of the teacher's result in the target, where it is better
+LARGEST_NORM = 4  # A pair's gradient is clipped to a norm from 1 to this, by the teacher's lead.
 
 
 class PhotoTask(RestorationTask):
@@ -113,7 +113,7 @@ class PhotoTask(RestorationTask):
         """
         if self.teacher is None or self.loss is not None or pair.pattern is not None:
             return super().forward(pair), 1.0
-        restored, taught = pair.restored(self.model), pair.taught(self.teacher)
+        restored, taught = pair.restored(self.model), pair.teacher_result(self.teacher)
         own, teachers = (pair.errors_of(x.detach()) + self.error_floor for x in (restored, taught))
         target = torch.lerp(pair.sharp, taught, TEACHER_SHARE * (teachers < own).to(taught))
         distilled = pair._replace(sharp=target).errors_of(restored)

@@ -21,7 +21,7 @@ MARGIN = 3  # noise variances by which the result may fit worse than the input
 # sharpened what was sharp already.
 UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
-GROSS = 50  # noise variances
+GROSS = 50  # A squared residual of so many noise variances is masked out for a second pass.
 RINGING = 0.06  # the share of the largest misfit nearby, below which one counts as its ringing
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
@@ -46,7 +46,7 @@ def consistent(restore: Restore, given: Tensor, mask: Tensor | None) -> Tensor:
 def _share_to_keep(
     photograph: Photograph, restored: Tensor, given: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return maps ``(batch, 1, height, width)`` from 0 to 1: of all misfits, and of gross ones."""
+    """Return the input's blending weight and a mask of gross misfits, each ``(B, 1, H, W)``."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
     tone, observed = degradation.tone(), problem.weight > 0
     bottom, top, noise, gamma = (

@@ -32,7 +32,7 @@ SELECTION = STEP**2  # the downsampling factor at which the starts are compared
 NARROW = 19  # pixels across the widest blur of the most cautious search
 LARGE = 300**2  # pixels; a smaller image holds no blur that is worth the wide starts' time
 SLIGHT = 1.5  # A PSF of a smaller radius would lose its shape at a coarser level.
-WIDE = 6.5  # The refiner saw few PSFs of twice this radius, and often spoils them.
+WIDE = 6.5  # RMS radius at half size; at full size, the refiner often spoils a wider PSF
 SAME_GAIN, CLOSE_GAIN = 0.1, 1  # dB; starts so near count as one, and as worth refining
 USUAL_ROUNDS = 40  # of a whole search, for the progress bar
 

@@ -68,7 +68,7 @@ def downsampled(psf: Tensor, factor: float) -> Tensor:
 
 
 def deconvolved(psf: Tensor, blur: Tensor) -> Tensor:
-    """Return the PSF with a small symmetric ``blur`` taken out, as far as it has that in it.
+    """Deconvolve the PSF by a small symmetric ``blur``. A thinner PSF hardly changes.
 
     The steps are those of Richardson (1972) and Lucy (1974), which keep it non-negative.
     """
