@@ -6,6 +6,8 @@ from scipy import ndimage, signal
 
 from torchcsc import airy_psf, disk_psf, gaussian_psf, microscope_psf, moffat_psf, motion_psf
 from torchcsc.psf.points import cleaned_psf, psf_from_point
+from torchcsc.simulate.blurs import inexact_psf
+from torchcsc.simulate.shaken import random_camera_blur
 
 
 def gaussian(shape, centre, sigmas):
@@ -109,3 +111,20 @@ def test_a_psf_that_is_clean_already_is_left_alone():
     psfs += [microscope_psf(1.4, 520, 1.515, (300, n), (9, 25)) for n in (65, 130, 400)]
     for psf in (np.asarray(x, float) for x in [*psfs, np.ones((5, 9, 9))]):
         np.testing.assert_array_equal(cleaned_psf(psf), psf)
+
+
+@pytest.mark.parametrize("width", [7, 9, 11, 15, 27])
+def test_a_psf_whose_light_reaches_its_rim_is_no_raw_crop(width):
+    random = np.random.default_rng(width)
+    radii = np.hypot(*np.indices((width, width)) - width // 2)
+    for _ in range(20):
+        shake = random_camera_blur(width, random)
+        rows, columns = np.nonzero((shake > 1e-3 * shake.max()).numpy())
+        tight = shake[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+        disk = (width / 2 - random.uniform(0, 1) - radii).clip(0, 1)
+        centre, sigmas = random.normal(width // 2, 0.4, 2), random.uniform(0.1, 0.3, 2) * width
+        psfs = [shake, tight, inexact_psf(shake, random), (255 * shake / shake.max()).round()]
+        for psf in (
+            np.asarray(x, float) for x in [*psfs, disk, gaussian(radii.shape, centre, sigmas)]
+        ):
+            np.testing.assert_array_equal(cleaned_psf(psf), psf)

@@ -219,17 +219,24 @@ def background_at(cut: np.ndarray, peak: tuple[int, ...]) -> Background:
 
 
 def _is_raw(weights: np.ndarray, peak: tuple[int, ...]) -> bool:
-    """Return whether a spot lies on a flat or noisy ground that holds part of the array's sum."""
-    plane, (level, noise, *_) = weights[peak[:-2]], background_at(weights, peak)
-    rim, total = _rim(plane), np.abs(weights).sum()
+    """Return whether a spot lies on a flat or noisy ground that holds part of the array's sum.
+
+    A ground is alike all along the rim, and the light of a PSF that reaches the rim is not.
+    """
+    plane, total = weights[peak[:-2]], np.abs(weights).sum()
+    rim = _rim(plane)
+    level = float(np.median(rim))
     if plane.max() - level < max(level - plane.min(), 0.25 * level):
         return False  # It is flat, or dark on white.
-    if robust_deviation(rim) <= 0.05 * level + 2 * noise and level * weights.size > 0.25 * total:
+    if (rim == 0).mean() > 0.25:
+        return False  # It was computed, or has been cleaned.
+    # Diffraction rings pass for noise, but are symmetric, and a PSF's own slopes are smooth.
+    asymmetry = robust_deviation(rim - _rim(plane[::-1, ::-1]))
+    noise = min(asymmetry, robust_deviation(np.diff(rim, 4)) / 70**0.5)
+    spread = np.quantile(np.abs(rim - level), 0.8)  # For noise alone, this is 1.3 deviations.
+    if spread <= 0.06 * level + 2.5 * noise and level * weights.size > 0.25 * total:
         return True
-    # Diffraction rings pass for noise, but are symmetric. Exact zeros are left by a clean-up.
-    noise = min(noise, robust_deviation(rim - _rim(plane[::-1, ::-1])))
-    noisy = robust_deviation(rim) < 2 * noise and (rim == 0).mean() < 0.25
-    return bool(noisy and (abs(level) + noise) * weights.size > 0.02 * total)
+    return bool(spread < 2.5 * noise and (abs(level) + noise) * weights.size > 0.02 * total)
 
 
 def _brightest_near(cut: np.ndarray, place: np.ndarray) -> tuple[int, ...]:
