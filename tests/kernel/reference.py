@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchcsc.kernel import TiledFilters
-from torchcsc.models.photo.coder import Coder
+from torchcsc.models.photo.coder import Coder, Conditioning
 
 
 def taps(scales):
@@ -93,16 +93,23 @@ def check_steps(
 
 
 @torch.no_grad()
-def check_coder(width=32):
+def check_coder(width=32, sparse=False):
     """A stage of the photograph model with random weights, against itself in float64."""
     torch.manual_seed(0)
-    coder, size = Coder(width, last=False), (68, 76)
-    for head in (coder.to_shifts, coder.to_thresholds, coder.to_log_weights):
-        head.reset_parameters()
+    coder, size = Coder(width, last=False, sparse=sparse), (68, 76)
+    for layer in coder.modules():
+        if isinstance(layer, torch.nn.Conv2d):
+            layer.reset_parameters()
     dense, unit = torch.randn(2, 48, *size), torch.rand(2, 48, 1, 1) + 0.5
-    given = [dense, unit, torch.randn(2, 11, 136, 152), torch.randn(2, width, 1, 1)]
-    context = coder(*given, []).context
-    found = coder(*given, context)
-    expected = coder.double()(*(x.double() for x in given), [x.double() for x in context])
+    images, flags = torch.randn(2, 11, 136, 152).split([9, 2], dim=1)
+    scales, bias = torch.rand(2, 3) + 0.5, torch.randn(2, width, 1, 1)
+
+    def run(dtype, context):
+        seen = Conditioning(images.to(dtype).chunk(3, dim=1), scales.to(dtype), flags.to(dtype))
+        given = dense.to(dtype, copy=True), unit.to(dtype), seen, bias.to(dtype)
+        return coder.to(dtype)(*given, [x.to(dtype) for x in context])
+
+    context = run(torch.float32, []).context
+    found, expected = (run(dtype, context) for dtype in (torch.float32, torch.float64))
     assert 0.2 < (found.codes == 0).float().mean() < 0.8
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0, check_dtype=False)

@@ -13,8 +13,9 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchcsc import Deblur, disk_psf, gaussian_psf, load_model, motion_psf, restore
 from torchcsc.backends.frame import analyse
-from torchcsc.models.photo.coder import Band, Coder
+from torchcsc.models.photo.coder import Coder, Conditioning
 from torchcsc.models.photo.network import PhotoCSC
+from torchcsc.models.photo.pyramid import Band
 from torchcsc.unrolling import tight_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore:this looks like photon counts")
@@ -56,23 +57,25 @@ def lettered(image):
     return image + ink * (1 - image), ink[..., 0] > 0.6
 
 
+@pytest.mark.parametrize(("last", "step"), [(True, 1), (False, 2)])
 @few
 @given(seeds, st.sampled_from([(8, 12), (40, 36)]))  # The larger one runs in the kernel.
-def test_a_code_step_only_shrinks(seed, size):
+def test_a_code_step_only_shrinks(last, step, seed, size):
     torch.manual_seed(seed)
-    coder = Coder(32, last=False, sparse=True).requires_grad_(False)
+    coder = Coder(32, last, sparse=True).requires_grad_(False)
     for head in (coder.to_shifts, coder.to_thresholds):
         head.weight.normal_()
     for band in coder.bands:  # The next test has the coarser bands.
         band.to_thresholds.bias.fill_(-20)
     dense = analyse(torch.randn(1, 3, *(2 * n for n in size)), tight_frame())
-    given = torch.rand(1, 48, 1, 1) + 0.1, torch.randn(1, 11, 2 * size[0], 2 * size[1])
+    *images, flags = torch.randn(1, 11, 2 * size[0], 2 * size[1]).split(3, dim=1)
+    given = torch.rand(1, 48, 1, 1) + 0.1, Conditioning(images, torch.ones(1, 3), flags)
     codes = coder(dense.clone(), *given, torch.randn(1, 32, 1, 1), []).codes
     mean = torch.nn.functional.avg_pool2d(dense[:, :3], 5, 1, 2, count_include_pad=False)
     dense[:, :3] -= mean
     codes[:, :3] -= mean
-    assert (codes >= dense.clamp_max(0) - 1e-5).all()
-    assert (codes <= dense.clamp_min(0) + 1e-5).all()
+    assert (codes >= step * dense.clamp_max(0) - 1e-5).all()
+    assert (codes <= step * dense.clamp_min(0) + 1e-5).all()
     assert 0.1 < (codes == 0).float().mean() < 0.9
 
 

@@ -60,7 +60,7 @@ class Reading(ctypes.Structure):
     """``Reading`` in ``csrc/coding.h``."""
 
     _fields_ = (
-        *_named(c_void_p, "dense unit local_mean conditioning weights bias previous out"),
+        *_named(c_void_p, "dense unit local_mean planes slope level weights bias previous out"),
         *_named(c_int64, "height width filters smooth maps channels"),
         ("memory", c_double),
     )
@@ -70,8 +70,9 @@ class Shrinking(ctypes.Structure):
     """``Shrinking`` in ``csrc/coding.h``."""
 
     _fields_ = (
-        *_named(c_void_p, "dense features weights bias out"),
-        *_named(c_int64, "positions filters channels bounded"),
+        *_named(c_void_p, "codes features weights bias before after"),
+        *_named(c_int64, "positions filters smooth channels"),
+        ("bound", c_double),
     )
 
 

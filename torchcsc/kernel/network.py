@@ -1,10 +1,11 @@
 """The kernel's parts of the photograph model, for inference. Maps have their channels last."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchcsc.kernel import abi, build
 from torchcsc.runtime import has_values, records_gradient
@@ -42,36 +43,54 @@ def read_codes(
     dense: Tensor,
     unit: Tensor,
     local_mean: Tensor,
-    conditioning: Tensor,
+    planes: Sequence[Tensor],
+    scales: Tensor,
     weights: Tensor,
     bias: Tensor,
     previous: Tensor | None,
     memory: float,
 ) -> Tensor:
-    """Return features of the codes, by a 1×1 convolution; see ``Reading`` in ``csrc/coding.h``."""
+    """Return features of the codes, by a 1×1 convolution; see ``Reading`` in ``csrc/coding.h``.
+
+    Each of ``planes`` is ``(batch, H, W)``. The first ones are multiplied by the columns of
+    ``scales``, and pass through a softsign.
+    """
     dense, previous = _channels_last(dense), None if previous is None else _channels_last(previous)
     out = dense.new_empty(*dense.shape[:3], len(weights))
-    sizes = *dense.shape[1:], local_mean.shape[1], conditioning.shape[1], len(weights)
+    sizes = *dense.shape[1:], local_mean.shape[1], len(planes), len(weights)
+    rest = 0, 4 * (len(planes) - scales.shape[1])
+    levels = functional.pad(2 / scales.repeat_interleave(4, 1), rest, value=1)
+    slope = functional.pad(scales.new_full((4 * scales.shape[1],), 1 / 3), rest)
     for n in range(len(dense)):
-        tensors = dense[n], unit[n], local_mean[n], conditioning[n], weights.T, bias[n]
+        held = [plane[n].contiguous() for plane in planes]
+        addresses = torch.tensor([plane.data_ptr() for plane in held], device=dense.device)
+        tensors = dense[n], unit[n], local_mean[n], addresses, slope, levels[n], weights.T, bias[n]
         state = None if previous is None else previous[n]
         _call(build.library().csc_read_codes, abi.Reading, *tensors, state, out[n], *sizes, memory)
     return out.permute(0, 3, 1, 2)
 
 
 def shrink_codes(
-    dense: Tensor, features: Tensor, weights: Tensor, bias: Tensor, units: Tensor, bounded: bool
+    dense: Tensor,
+    features: Tensor,
+    weights: Tensor,
+    bias: Tensor,
+    units: Tensor,
+    means: tuple[Tensor, Tensor] | None,
+    bound: float,
 ) -> Tensor:
     """Shift and soft-threshold the codes, by amounts that a 1×1 convolution of features gives.
 
-    If ``bounded``, each result stays between zero and the code that it came from. ``dense`` may be
-    overwritten.
+    The first maps lose the first of ``means`` beforehand, and gain the second afterwards. Unless
+    ``bound`` is 0, each result stays between zero and that multiple of the code that it came from.
+    ``dense`` may be overwritten.
     """
     dense, features = _channels_last(dense), _channels_last(features)
-    sizes = dense.shape[1] * dense.shape[2], dense.shape[3], features.shape[3]
+    before, after = means or (dense[:, :0], dense[:, :0])
+    sizes = dense.shape[1] * dense.shape[2], dense.shape[3], before.shape[1], features.shape[3]
     for n, unit in enumerate(units.flatten(1)):
-        tensors = dense[n], features[n], weights.T * unit, bias * unit, dense[n]
-        _call(build.library().csc_shrink_codes, abi.Shrinking, *tensors, *sizes, bounded)
+        tensors = dense[n], features[n], weights.T * unit, bias * unit, before[n], after[n]
+        _call(build.library().csc_shrink_codes, abi.Shrinking, *tensors, *sizes, bound)
     return dense.permute(0, 3, 1, 2)
 
 

@@ -16,6 +16,7 @@ from torchcsc.models.photo.observation import CELL, observe
 from torchcsc.models.photo.windows import Windows, measurement_windows
 from torchcsc.models.units import CONTRAST
 from torchcsc.ops.boundary import dilate
+from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve, spectrum
 from torchcsc.ops.scales import centred
 from torchcsc.ops.statistics import CLIPPING
@@ -116,8 +117,7 @@ def training_batch(
     for number in samples:
         random = np.random.default_rng([*key, number + 1])
         camera = Camera.sample(width > 1, random, overlays)
-        photo = read_image(paths[int(random.integers(len(paths)))])
-        scene = random_scene(photo, size, grey, camera.lighting, random)
+        scene = _detailed_scene(paths, size, grey, camera.lighting, random)
         if not periodic and random.random() < MARGIN_SHARE:
             scene = with_margin(scene, 0.7 * width, random)
         blur = varied_psf(width, random) if psf is None else psf
@@ -129,10 +129,19 @@ def sampled_pair(paths: Sequence[Path], crop: int, random: np.random.Generator) 
     """Simulate one pair whose operator is a reduction in size or a colour mosaic."""
     operator, periodic = random_sampling(random), random.random() < PERIODIC_SHARE
     mosaic, cell = isinstance(operator, Mosaic), math.lcm(CELL, operator.factor)
-    photo = read_image(paths[int(random.integers(len(paths)))])
     size, grey = math.ceil(crop / cell) * cell, not mosaic and random.random() < 0.2
-    scene = random_scene(photo, size, grey, one_of({"plain": 85, "on white": 15}, random), random)
+    lighting = one_of({"plain": 85, "on white": 15}, random)
+    scene = _detailed_scene(paths, size, grey, lighting, random)
     return sampled(scene, operator, Camera.sample_for(mosaic, random), periodic, random)
+
+
+def _detailed_scene(
+    paths: Sequence[Path], size: int, grey: bool, lighting: str, random: np.random.Generator
+) -> Scene:
+    """Draw one scene, or the more detailed of two, since a plain crop teaches little."""
+    photos = (read_image(paths[n]) for n in random.integers(len(paths), size=random.integers(1, 3)))
+    scenes = [random_scene(photo, size, grey, lighting, random) for photo in photos]
+    return max(scenes, key=lambda scene: float(gradients(scene.crop[None].clamp(0, 1)).abs().sum()))
 
 
 def photograph(

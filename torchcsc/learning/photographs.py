@@ -113,7 +113,7 @@ class PhotoTask(RestorationTask):
         """
         if self.teacher is None or self.loss is not None or pair.pattern is not None:
             return super().forward(pair), 1.0
-        restored, taught = pair.restored(self.model), pair.teacher_result(self.teacher)
+        restored, taught = pair.restored(self.model), pair.teacher_result(self.teacher).float()
         own, teachers = (pair.errors_of(x.detach()) + self.error_floor for x in (restored, taught))
         target = torch.lerp(pair.sharp, taught, TEACHER_SHARE * (teachers < own).to(taught))
         distilled = pair._replace(sharp=target).errors_of(restored)

@@ -1,7 +1,8 @@
-"""Statistics of each image's observed samples. Each has the shape ``(batch, 1, 1, …)``."""
+"""Statistics of each image's observed samples, of shape ``(batch, 1, 1, …)``, and local means."""
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 CLIPPING = 0.015  # Samples this near to the top of their range may be clipped.
 
@@ -36,3 +37,19 @@ def saturation_level(images: Tensor, mask: Tensor | None, tolerance: float = 0) 
     """Return the highest value less ``tolerance`` times the range; a constant image has none."""
     low, high = lowest(images, mask), highest(images, mask)
     return torch.where(high > low, high - tolerance * (high - low), torch.inf)
+
+
+def local_mean(images: Tensor, size: tuple[int, int]) -> Tensor:
+    """Average over a window of odd ``size`` around each pixel, as far as it lies in the image.
+
+    Sums of shifted views are many times as fast as ``avg_pool2d`` at a stride of 1.
+    """
+
+    def sums(x: Tensor) -> Tensor:
+        padded = functional.pad(x, (size[1] // 2,) * 2 + (size[0] // 2,) * 2)
+        for axis in (-2, -1):
+            first, *rest = (padded.narrow(axis, n, x.shape[axis]) for n in range(size[axis]))
+            padded = sum(rest, first)
+        return padded
+
+    return sums(images) / sums(images.new_ones(images.shape[-2:]))

@@ -59,6 +59,8 @@ class Camera(NamedTuple):
             return cls(noise, "white", file, 0, lighting, gamma, linear, True, holes=holes)
         kind = one_of({"white": 47, "shot": 15, "mosaic": 19, "correlated": 14, "grey": 5}, random)
         file = one_of({"floats": 12, "bytes": 36, "JPEG": 46, "WEBP": 6}, random)
+        if linear and chance(0.45):  # This is what most real cameras do.
+            kind, file = "mosaic", one_of({"bytes": 20, "JPEG": 80}, random)
         if lighting == "dark field" and chance(0.7):
             kind, noise, file = "shot", 2.5 * noise, one_of({"floats": 70, "bytes": 30}, random)
         return cls(

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchcsc.kernel import network
 from torchcsc.models.blocks import Residual, softsign
+from torchcsc.models.photo.pyramid import WINDOW, Band, Pyramid
 from torchcsc.ops.shrinkage import soft_threshold
-from torchcsc.runtime import records_gradient
+from torchcsc.ops.statistics import local_mean
 from torchcsc.unrolling.frame import FILTERS, SMOOTH
 
 CONDITIONING = 11  # maps: image, change and residual in colour, the mask and the clipping
 WEIGHT_MAPS = 3
 FIRST_THRESHOLD = 0.7  # of an untrained stage, in units of the error
 SMOOTH_THRESHOLD = 0.3  # the unit of the mean colours' thresholds, over that of their shifts
-BAND_UNITS = (0.2, 0.1)  # the error of each coarser band of the mean colours, over that of a code
+LONGEST_STEP = 2.0  # ISTA's limit for a tight frame. The last stage takes a step of 1.
 MEMORY = 0.7  # the share of its features that a stage hands to the next
 
 
@@ -27,36 +27,38 @@ class Coded(NamedTuple):
     context: list[Tensor]  # features at a half, a quarter and an eighth of the image's size
 
 
-class Band(nn.Module):
-    """Thresholds one coarse band of the mean colours, with the U-Net's features of that size."""
+class Conditioning(NamedTuple):
+    """Full-size maps that the network sees beside the codes."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.to_features = nn.Conv2d(SMOOTH, width, 1, bias=False)
-        self.to_thresholds = nn.Conv2d(width, 2 * SMOOTH, 1)
-        for parameter in self.parameters():
-            nn.init.zeros_(parameter)
+    images: tuple[Tensor, ...]  # grey or in colour; each is scaled and passes through a softsign
+    scales: Tensor  # (batch, images)
+    flags: Tensor
 
-    def forward(self, detail: Tensor, features: Tensor) -> Tensor:
-        """Return what soft thresholding removes, with a threshold for each sign."""
-        below, above = functional.softplus(2 * self.to_thresholds(features) - 3).chunk(2, dim=1)
-        return detail.maximum(-below).minimum(above)
+    def maps(self) -> Tensor:
+        pairs = zip(self.images, self.scales[..., None, None].split(1, dim=1), strict=True)
+        limited = [softsign(image * scale).expand(-1, 3, -1, -1) for image, scale in pairs]
+        return torch.cat([*limited, self.flags], dim=1)
+
+    def planes(self) -> list[Tensor]:
+        """Return each channel of ``maps`` as it is before the scale and the softsign."""
+        colours = (image.expand(-1, 3, -1, -1) for image in self.images)
+        return [plane for maps in (*colours, self.flags) for plane in maps.unbind(1)]
 
 
 class Coder(nn.Module):
     """Soft thresholding, with each code's threshold ``t`` and shift ``s`` set by a small U-Net.
 
-    If ``sparse``, the shift only moves the thresholds: to ``t − s`` for positive codes and ``t +
-    s`` for negative ones, neither below zero. That is the proximal step of a weighted ℓ1 norm. The
-    maps of the mean colour are then penalised too, in three bands of a Laplacian pyramid (Burt and
-    Adelson, 1983).
+    If ``sparse``, the network sets only thresholds. A correlation ``d`` of the image with a filter
+    gives the code ``soft(g·d, τ)``, which is a step of length ``g`` of ISTA on a weighted ℓ1 norm,
+    with the threshold ``τ = max((g − 1)|d| + t − s·sign(d), 0)``. The maps of the mean colour are
+    then penalised too: their finest band here, and two coarser ones by a ``Pyramid``.
     """
 
-    sparse = False  # Pickles from before it existed fall back on this.
+    sparse, step = False, 1.0  # Pickles from before these existed fall back on them.
 
     def __init__(self, width: int, last: bool, sparse: bool = False) -> None:
         super().__init__()
-        self.sparse = sparse
+        self.sparse, self.step = sparse, 1.0 if last else LONGEST_STEP
         widths = (width, 3 * width // 2, 2 * width)
         self.from_codes = nn.Conv2d(FILTERS, width, 1)
         self.from_magnitudes = nn.Conv2d(FILTERS, width, 1, bias=False)
@@ -71,33 +73,39 @@ class Coder(nn.Module):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)
         if sparse:
-            self.bands = nn.ModuleList(Band(n) for n in widths[1:])
+            self.bands = Pyramid(Band(n) for n in widths[1:])
 
     def forward(
-        self, dense: Tensor, unit: Tensor, conditioning: Tensor, bias: Tensor, context: list[Tensor]
+        self,
+        dense: Tensor,
+        unit: Tensor,
+        conditioning: Conditioning,
+        bias: Tensor,
+        context: list[Tensor],
     ) -> Coded:
         """Shrink ``dense``, the analysis of the image, which this may overwrite.
 
         ``unit`` is about the error of each code map.
         """
+        means = local_mean(dense[:, :SMOOTH].contiguous(), WINDOW)
+        details = self.bands.details(means, unit) if self.sparse else []
+        from_bands = self.bands.features(details) if self.sparse else []
 
-        def carried(features: Tensor, level: int) -> Tensor:
-            return features.add_(context[level], alpha=MEMORY) if context else features
+        def descended(features: Tensor, level: int) -> Tensor:
+            features = self.down[level](features)
+            features = features.add_(context[level + 1], alpha=MEMORY) if context else features
+            return features.add_(from_bands[level]) if from_bands else features
 
-        smooth = dense[:, :SMOOTH].contiguous()
-        local_mean = _local_mean(smooth)
         previous = context[0] if context else None
-        fine = self.blocks[0](self._read(dense, local_mean, unit, conditioning, bias, previous))
-        middle = carried(self.down[0](fine), 1)
-        details = _coarse_details(local_mean, unit) if self.sparse else []
-        middle = self._with_detail(middle, details, 0)
-        coarse = self.blocks[1](self._with_detail(carried(self.down[1](middle), 2), details, 1))
+        fine = self.blocks[0](self._read(dense, means, unit, conditioning, bias, previous))
+        middle = descended(fine, 0)
+        coarse = self.blocks[1](descended(middle, 1))
         middle = self.blocks[2](self.up[1](coarse).add_(middle))
         fine = self.blocks[3](self.up[0](middle).add_(fine))
-        codes = self._shrunk(dense, local_mean, fine, unit)
+        both = None
         if self.sparse:
-            codes = codes.clone() if codes.requires_grad else codes
-            codes[:, :SMOOTH] += local_mean - self._removed(details, (middle, coarse), unit)
+            both = means, means - self.bands.removed(details, (middle, coarse), unit)
+        codes = self._shrunk(dense, both, fine, unit)
         return Coded(codes, self.to_log_weights(fine), [fine, middle, coarse])
 
     def thresholds(self, fine: Tensor, unit: Tensor) -> Tensor:
@@ -106,59 +114,48 @@ class Coder(nn.Module):
     def _read(
         self,
         dense: Tensor,
-        local_mean: Tensor,
+        means: Tensor,
         unit: Tensor,
-        conditioning: Tensor,
+        conditioning: Conditioning,
         bias: Tensor,
         previous: Tensor | None,
     ) -> Tensor:
-        """Compute the first features, for which the mean colours lose their local average."""
-        if self._fused(dense, unit, conditioning, bias):
+        """Compute the first features, for which the mean colours lose their local ``means``."""
+        if self._fused(dense, unit, bias, *conditioning.images, *conditioning[1:]):
             layers = self.from_codes, self.from_magnitudes, self.from_conditioning
             weights = torch.cat([layer.weight.flatten(1) for layer in layers], dim=1)
             bias = bias.flatten(1) + cast(Tensor, self.from_codes.bias)
-            given = dense, unit, local_mean, conditioning, weights, bias, previous
-            return network.read_codes(*given, MEMORY)
+            seen = conditioning.planes(), conditioning.scales.repeat_interleave(3, 1)
+            return network.read_codes(dense, unit, means, *seen, weights, bias, previous, MEMORY)
         scaled = dense * (1 / unit)
-        scaled[:, :SMOOTH] -= local_mean / unit[:, :SMOOTH]
+        scaled[:, :SMOOTH] -= means / unit[:, :SMOOTH]
         scaled = softsign(scaled)
         fine = self.from_codes(scaled).add_(self.from_magnitudes(scaled.abs()))
-        conditioning = conditioning.contiguous(memory_format=torch.channels_last)
-        fine = fine.add_(self.from_conditioning(conditioning)).add_(bias)
+        maps = conditioning.maps().contiguous(memory_format=torch.channels_last)
+        fine = fine.add_(self.from_conditioning(maps)).add_(bias)
         return fine if previous is None else fine.add_(previous, alpha=MEMORY)
 
-    def _shrunk(self, dense: Tensor, local_mean: Tensor, fine: Tensor, unit: Tensor) -> Tensor:
-        if self.sparse:
-            dense = dense.clone() if records_gradient(dense, fine) else dense
-            dense[:, :SMOOTH] -= local_mean
+    def _shrunk(
+        self, dense: Tensor, means: tuple[Tensor, Tensor] | None, fine: Tensor, unit: Tensor
+    ) -> Tensor:
+        """Return the codes. ``means`` are those of a sparse model, before and after its pyramid."""
         if self._fused(dense, fine, unit):
             heads: Any = self.to_shifts, self.to_thresholds
             weights = torch.cat([head.weight.flatten(1) for head in heads])
             bias = torch.cat([heads[0].bias, heads[1].bias + FIRST_THRESHOLD])
             units = torch.cat([unit, self._threshold_unit(unit)], dim=1)
-            codes = network.shrink_codes(dense, fine, weights, bias, units, self.sparse)
-        elif self.sparse:
-            # Each code meets only the threshold of its own sign.
-            sign = dense.detach().sign()
-            threshold = self.thresholds(fine, unit).addcmul(self.to_shifts(fine), -unit * sign)
-            codes = soft_threshold(dense, threshold.relu())
-        else:
+            bound = self.step if self.sparse else 0
+            return network.shrink_codes(dense, fine, weights, bias, units, means, bound)
+        if means is None:
             shifted = dense.addcmul(self.to_shifts(fine), unit)
-            codes = soft_threshold(shifted, self.thresholds(fine, unit))
+            return soft_threshold(shifted, self.thresholds(fine, unit))
+        dense = dense.clone()
+        dense[:, :SMOOTH] -= means[0]
+        signed = ((self.step - 1) * dense).addcmul(self.to_shifts(fine), -unit)
+        threshold = self.thresholds(fine, unit).addcmul(signed, dense.detach().sign())
+        codes = soft_threshold(self.step * dense, threshold.relu()).clone()
+        codes[:, :SMOOTH] += means[1]
         return codes
-
-    def _with_detail(self, features: Tensor, details: list[Tensor], level: int) -> Tensor:
-        if not details:
-            return features
-        return features.add_(cast(Band, self.bands[level]).to_features(softsign(details[level])))
-
-    def _removed(self, details: list[Tensor], features: tuple[Tensor, ...], unit: Tensor) -> Tensor:
-        """Return what thresholding the coarser bands takes from the local mean."""
-        removed: Tensor | float = 0
-        for level in reversed(range(len(details))):
-            part = BAND_UNITS[level] * self.bands[level](details[level], features[level])
-            removed = functional.interpolate(part + removed, scale_factor=2.0, mode="bilinear")
-        return removed * unit[:, :SMOOTH]
 
     def _threshold_unit(self, unit: Tensor) -> Tensor:
         smooth = (torch.arange(FILTERS, device=unit.device) < SMOOTH).view(-1, 1, 1)
@@ -167,17 +164,3 @@ class Coder(nn.Module):
     def _fused(self, *tensors: Tensor) -> bool:
         whole = self.from_codes.out_channels % network.CHANNELS == 0
         return whole and network.suits(*tensors, *self.parameters())
-
-
-def _local_mean(maps: Tensor) -> Tensor:
-    return functional.avg_pool2d(maps, 5, 1, 2, count_include_pad=False)
-
-
-def _coarse_details(local_mean: Tensor, unit: Tensor) -> list[Tensor]:
-    """Return the coarser bands of the mean colours, each in units of its error."""
-    details = []
-    for share in BAND_UNITS:
-        halved = functional.avg_pool2d(local_mean, 2)
-        local_mean = _local_mean(halved)
-        details.append((halved - local_mean) / (share * unit[:, :SMOOTH]))
-    return details

@@ -13,6 +13,7 @@ from torch.nn import functional
 from torchcsc.models.photo.observation import Photograph
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.fourier import convolve
+from torchcsc.ops.statistics import local_mean
 from torchcsc.runtime import has_values
 
 CELL = 4  # pixels across the squares in which misfits are summed, three by three at a time
@@ -96,4 +97,4 @@ def _robust_mean(misfit: Tensor) -> Tensor:
 
 
 def _around(cells: Tensor) -> Tensor:
-    return functional.avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
+    return local_mean(cells, (3, 3))

@@ -10,6 +10,7 @@ from torchcsc.models.photo.noise import Degradation
 from torchcsc.models.photo.windows import Windows, edge_taper
 from torchcsc.ops.colour import luma
 from torchcsc.ops.fourier import convolve, laplacian_response, power, spectrum
+from torchcsc.ops.statistics import local_mean
 from torchcsc.ops.tone import SRGB_GAMMA, ToneCurve
 
 # Of the harmonics that a curve predicts, validation images blurred in code show under 0.2, and
@@ -17,6 +18,7 @@ from torchcsc.ops.tone import SRGB_GAMMA, ToneCurve
 UNDECIDED, SCATTER = 0.3, 0.15
 MOST_SHARE = 1.1
 MOST_AGAINST = 3.5  # log odds; clipped lamps hide the harmonics
+WHITE_NOISE_ODDS = -4.0
 
 
 class GammaClassifier(nn.Module):
@@ -54,6 +56,16 @@ class GammaClassifier(nn.Module):
         weight = None if windows.weight is None else windows.weight.to(weights)
         harmonics = _odds_of_harmonics(parts, weight, psf, degradation, count)
         return (ripples + harmonics).to(windows.images)
+
+
+def odds_of_noise(levels: Tensor) -> Tensor:
+    """Return the prior log odds of linear light, given the noise levels ``(batch, LEVELS)``.
+
+    A camera that blurs light also demosaics and compresses, after which its bands of noise differ
+    fourfold or more. Noise that is alike in all bands was added to the stored values.
+    """
+    unevenness = (levels[:, :6].amax(1) / levels[:, :6].amin(1)).log()
+    return WHITE_NOISE_ODDS * (2 - 2 * unevenness).clamp(0, 1)
 
 
 def _odds_of_harmonics(
@@ -98,7 +110,7 @@ def _features(grey: Tensor, psf: Tensor, degradation: Degradation) -> Tensor:
         light = torch.lerp(convolve(light, blur), light, taper)
         sharp.append(tone.encode(convolve(light, wiener), TOE))
     both = (sharp[0] + sharp[1]) / 2
-    around = functional.avg_pool2d(both, 5, 1, 2, count_include_pad=False)
+    around = local_mean(both, (5, 5))
     brightness = (grey - tone.black) / (tone.white - tone.black)
     details = [30 * (both - around), 100 * (sharp[1] - sharp[0]), 20 * (both - grey), 5 * both]
     return torch.cat([*map(softsign, details), 2 * brightness - 1, taper.expand_as(grey)], dim=1)

@@ -14,8 +14,7 @@ from torchcsc import checks, moved
 from torchcsc.backends.bank import Shrinkage
 from torchcsc.backends.frame import FrameBank
 from torchcsc.dictionary import DictionaryLike, as_scales
-from torchcsc.models.blocks import softsign
-from torchcsc.models.photo.coder import Coded, Coder
+from torchcsc.models.photo.coder import Coded, Coder, Conditioning
 from torchcsc.models.photo.data_step import SPECTRAL_TERMS, RobustStep
 from torchcsc.models.photo.gamma import GammaClassifier
 from torchcsc.models.photo.noise import LEVELS, Degradation, NoiseEstimator
@@ -205,12 +204,13 @@ class _Pass:
     def _shrink(self, coder: Any, error: Tensor, bias: Tensor, dense: Tensor, _: Tensor) -> Tensor:
         """Run a stage's network, which also sees the image, its last change and the residual."""
         step, first = self.data_step, self.coded is None
-        change = step.residual if first else step.change * (2 / error)  # At first it is zero.
-        maps = [softsign(x).expand(-1, 3, -1, -1) for x in (5 * step.image, change, step.residual)]
+        one = torch.ones_like(error).flatten(1)
+        # At first the change is zero, and the residual stands in for it.
+        change, scale = (step.residual, one) if first else (step.change, 2 / error.flatten(1))
+        scales = torch.cat([5 * one, scale, one], dim=1)
+        seen = Conditioning((step.image, change, step.residual), scales, self.flags)
         context = [] if self.coded is None else self.coded.context
-        self.coded = coded = coder(
-            dense, self.unit, torch.cat([*maps, self.flags], 1), bias, context
-        )
+        self.coded = coded = coder(dense, self.unit, seen, bias, context)
         return coded.codes
 
 

@@ -53,7 +53,7 @@ def observe(
         pattern: On the CPU, one period of the samples that an operator keeps. The mask includes it.
         periodic: The images need no padding, which only a simulation can arrange.
     """
-    window, pattern = _window(images, psf, pattern, periodic)
+    window, pattern = _window(images, psf, pattern, periodic, sparse)
     tone, noise = degradation.tone(), degradation.noise()
     blur = None if psf is None else spectrum(psf, window.grid)
     start = channel_means(images, mask) if sparse else torch.zeros_like(images[..., :1, :1])
@@ -90,16 +90,20 @@ def observe(
 
 
 def _window(
-    images: Tensor, psf: Tensor | None, pattern: Tensor | None, periodic: bool
+    images: Tensor, psf: Tensor | None, pattern: Tensor | None, periodic: bool, tight: bool
 ) -> tuple[Window, Tensor | None]:
-    """Return the images' place on a fast grid of whole cells, and the pattern as it lies there."""
+    """Return the images' place on a fast grid of whole cells, and the pattern as it lies there.
+
+    The lengths of a ``tight`` grid may have a factor of 7, which leaves less padding.
+    """
     size = tuple(images.shape[2:])
     if periodic:
         return Window(size, (0, 0), size), pattern
     cell = CELL if pattern is None else math.lcm(CELL, pattern.shape[1])
     reach = (1, 1) if psf is None else psf.shape[2:]
     lengths = (n + k - 1 + cell for n, k in zip(size, reach, strict=True))
-    grid = tuple(cell // 2 * fast_size(-(-length // (cell // 2))) for length in lengths)
+    steps = (cell // 2, 7 * cell // 2) if tight else (cell // 2,)
+    grid = tuple(min(step * fast_size(-(-length // step)) for step in steps) for length in lengths)
     # Whole cells come before the image, so that they lie alike on every tile.
     offset = tuple((g - n + cell) // (2 * cell) * cell for g, n in zip(grid, size, strict=True))
     if pattern is not None and len(pattern) == 3:  # The network sees every mosaic as RGGB.

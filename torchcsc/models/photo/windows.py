@@ -12,6 +12,7 @@ from torchcsc.ops.colour import luma
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve, power, spectrum
 from torchcsc.ops.sampling import sample_planes
+from torchcsc.ops.statistics import local_mean
 from torchcsc.runtime import may_hold
 
 WINDOW = 256
@@ -97,13 +98,13 @@ def _sharp_parts(
     stop_band = STOP_BAND / (power(spectrum(psf, grey.shape[2:])) + STOP_BAND)
     energies = [convolve(grey, stop_band).square(), gradients(grey).square().sum(1, keepdim=True)]
     cells = functional.avg_pool2d(torch.cat([*energies, varied], dim=1), 4, ceil_mode=True)
-    cells = functional.avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
+    cells = local_mean(cells, (3, 3))
     stopped, detail, varied = cells.split(1, 1)
     usual = _quantile(stopped.reshape(count, -1), varied.reshape(count, -1) ** 2, 0.4)
     usual = usual.repeat_interleave(len(grey) // count).view(-1, 1, 1, 1)
     excess = stopped / (SHARP * detail + ABOVE_NOISE * usual + 1e-7)
     sharp = functional.max_pool2d((excess - 1).clamp(0, 1), 5, 1, 2)
-    sharp = functional.avg_pool2d(sharp, 3, 1, 1, count_include_pad=False)
+    sharp = local_mean(sharp, (3, 3))
     sharp = functional.interpolate(sharp, scale_factor=4.0, mode="bilinear")
     return sharp[..., : grey.shape[2], : grey.shape[3]]
 

@@ -16,6 +16,7 @@ from torchcsc.models.photo.noise import bands
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve, periodogram, power, spectrum
+from torchcsc.ops.statistics import local_mean
 from torchcsc.psf.blind.deconvolution import View, extrapolate, l0_deconvolution, tikhonov
 from torchcsc.psf.blind.shapes import radius
 
@@ -152,10 +153,7 @@ def _spectral_statistics(images: Tensor, psfs: Tensor) -> Tensor:
     """Regress the ripples of the image's log spectrum on those of each PSF, in three bands."""
 
     def ripples(energy: Tensor) -> Tensor:
-        logs = energy.log().roll(energy.shape[1] // 2, 1)
-        for size in ((13, 1), (1, 13)):
-            padding = size[0] // 2, size[1] // 2
-            logs = functional.avg_pool2d(logs, size, 1, padding, count_include_pad=False)
+        logs = local_mean(energy.log().roll(energy.shape[1] // 2, 1), (13, 13))
         return energy.log() - logs.roll(-(energy.shape[1] // 2), 1)
 
     found, shares = ripples(periodogram(images).mean(0) + 1e-8), bands(images)
