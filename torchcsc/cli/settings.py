@@ -13,7 +13,7 @@ from torchcsc.cli.reshaping import ReshapingDeblur
 from torchcsc.cli.stacks import StackDeblur
 from torchcsc.cli.stars import Stars
 from torchcsc.files.psf import read_psf, read_psf_grid
-from torchcsc.models.registry import DEFAULT_FOR_PATTERNS, restorer_for
+from torchcsc.models.registry import restorer_for
 from torchcsc.physics import VaryingBlur
 from torchcsc.psf.blind.estimate import Search
 from torchcsc.restoration.deblur import resolve_model
@@ -46,8 +46,8 @@ def deblur_for(options: Namespace) -> StackDeblur | ReshapingDeblur:
     names = ("strength", "linear_light", "memory", "gain", "offset", "read_noise")
     settings = {name: value for name, value in vars(options).items() if name in names}
     device, clipped = choose_device(options.device), getattr(options, "mask_clipped", False)
-    model = DEFAULT_FOR_PATTERNS if reshaping and options.model == "auto" else options.model
-    model = "photons" if model == "auto" and any(isinstance(x, Stars) for x in psfs) else model
+    stars = any(isinstance(x, Stars) for x in psfs)
+    model = "photons" if options.model == "auto" and stars else options.model
     settings |= {"model": resolve_model(model, ndim), "ndim": ndim}
     settings["residual"] = bool(options.residual)
     if options.residual and not restorer_for(settings["model"]).counts_photons:

@@ -22,7 +22,7 @@ from torchcsc.learning.task import Run, Task
 from torchcsc.learning.trainer import seeded, train
 from torchcsc.learning.white_noise import WhiteNoiseTask
 from torchcsc.models.photo.network import PhotoCSC
-from torchcsc.models.registry import SHIPPED, default_for, record_of
+from torchcsc.models.registry import SHIPPED, record_of
 from torchcsc.restoration.deblur import Deblur
 
 # The task that trains each kind of model on photographs.
@@ -87,7 +87,7 @@ def train_model(
     sized = any(getattr(recipe, name) != getattr(Recipe, name) for name in ARCHITECTURE)
     if start is None:
         start = "new" if sized or _is_path(data) else "auto"
-    model = _trainable(start, recipe, operator)
+    model = _trainable(start, recipe)
     if _is_path(data):
         task = _photographs_task(model, recipe, data, psf, operator)
     else:
@@ -102,9 +102,8 @@ def train_model(
     return model.eval() if model is start else model.cpu()
 
 
-def _trainable(start: Any, recipe: Recipe, operator: Any) -> nn.Module:
+def _trainable(start: Any, recipe: Recipe) -> nn.Module:
     if _is_path(start):
-        start = default_for(2, operator) if start == "auto" else start
         with seeded(recipe.seed):
             loaded = untrained_model(recipe) if start == "new" else load_model(start)
             if recipe.variant == "photo-2" and isinstance(loaded, PhotoCSC):

@@ -11,7 +11,6 @@ from torchcsc.models.restorer import Restorer
 from torchcsc.models.unrolled.admm import TunedCSC
 from torchcsc.models.unrolled.network import UnrolledCSC
 from torchcsc.models.unrolled.restorer import LayerRestorer, WhiteNoiseRestorer
-from torchcsc.physics import Downsample, Mosaic
 
 Model = UnrolledCSC | TunedCSC | PhotoCSC | PhotonCSC
 
@@ -31,13 +30,7 @@ SHIPPED = {
     "photo-2": Record("photo", PhotoCSC, PhotoRestorer),
     "photons": Record("photons", PhotonCSC, PhotonRestorer),
 }
-DEFAULTS = {2: "photo", 3: "photons"}  # what "auto" stands for, in images and in volumes
-DEFAULT_FOR_PATTERNS = "photo-2"  # and with an operator that keeps a regular pattern of samples
-
-
-def default_for(ndim: int, operator: Any = None) -> str:
-    """Return the name that ``"auto"`` stands for."""
-    return DEFAULT_FOR_PATTERNS if isinstance(operator, Downsample | Mosaic) else DEFAULTS[ndim]
+DEFAULTS = {2: "photo-2", 3: "photons"}  # what "auto" stands for, in images and in volumes
 
 
 def record_of(model: Any) -> Record | None:

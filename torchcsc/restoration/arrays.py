@@ -84,7 +84,7 @@ def restore(
         >>> sharp.shape, sharp.dtype
         ((24, 32, 3), dtype('uint8'))
     """
-    network = resolve_model(model, ndim, psf)
+    network = resolve_model(model, ndim)
     if is_operator(psf) and not has_psf(psf):
         if region is not None:
             raise ValueError("a region needs a 2-D image, and one PSF or none")

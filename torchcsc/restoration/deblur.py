@@ -13,7 +13,7 @@ from torchcsc import checks, moved
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import load_model
 from torchcsc.memory import require_memory
-from torchcsc.models.registry import DEFAULT_FOR_PATTERNS, SHIPPED, default_for, restorer_for
+from torchcsc.models.registry import DEFAULTS, SHIPPED, restorer_for
 from torchcsc.models.restorer import BlurEstimate, Estimates, Options, Planes, Restorer
 from torchcsc.parameters import DictionaryModule, StorableModule
 from torchcsc.physics import Blur
@@ -103,7 +103,7 @@ class Deblur(StorableModule):
         read_noise: float | None = None,
     ) -> None:
         super().__init__()
-        self.model, self._any_shipped = resolve_model(model, ndim, psf), model == "auto"
+        self.model, self._any_shipped = resolve_model(model, ndim), model == "auto"
         if isinstance(psf, str) and psf != "auto":
             raise ValueError(
                 f"psf must be an array, None or 'auto', got {psf!r}; read_psf reads files"
@@ -215,7 +215,7 @@ class Deblur(StorableModule):
         if restorer.has_strength:
             options = options._replace(strength=options.strength * caution)
         if planes.pattern is not None and not restorer.takes_patterns:
-            raise ValueError(f"Downsample and Mosaic need model={DEFAULT_FOR_PATTERNS!r} or 'auto'")
+            raise ValueError("Downsample and Mosaic need model='photo-2' or 'auto'")
         if planes.psf is not None:
             psf = checks.point_spread(checks.as_tensor("psf", planes.psf, planes.images), self.ndim)
             psf = _for_each("psf", psf / per_sample(psf.flatten(1).sum(1), psf), planes.images)
@@ -245,7 +245,7 @@ class Deblur(StorableModule):
         if trainable:
             warnings.warn(
                 "this state_dict is of an earlier default model, which replaces the present one; "
-                "create optimisers after loading it, or pass model='unrolled'",
+                "create optimisers after loading it, or name that model",
                 stacklevel=2,
             )
         model.to(self.model.dictionary).requires_grad_(trainable)
@@ -256,11 +256,11 @@ def denoiser_of(model: DictionaryModule, memory: int | None = None) -> Denoise:
     return lambda images, sigma: Deblur(None, sigma, model, memory=memory)(images)
 
 
-def resolve_model(model: Any, ndim: int = 2, psf: Any = None) -> DictionaryModule:
+def resolve_model(model: Any, ndim: int = 2) -> DictionaryModule:
     """Return a model that can restore, from a name, a path or itself. Loaded weights are frozen."""
     ndim = checks.dimensions(ndim)
     if isinstance(model, str | os.PathLike):
-        name = default_for(ndim, psf) if model == "auto" else model
+        name = DEFAULTS[ndim] if model == "auto" else model
         model = load_model(name).requires_grad_(False)
     if ndim not in restorer_for(model).dimensions:
         raise ValueError("this model restores images; for volumes, use model='photons'")

@@ -20,6 +20,7 @@ from torchcsc.models.photo.gamma import GammaClassifier
 from torchcsc.models.photo.noise import LEVELS, Degradation, NoiseEstimator
 from torchcsc.models.photo.observation import Photograph, observe
 from torchcsc.models.photo.windows import sample_windows
+from torchcsc.ops.sampling import Sampling
 from torchcsc.ops.scales import layout_of
 from torchcsc.parameters import DictionaryModule
 from torchcsc.runtime import full_precision
@@ -151,10 +152,8 @@ class _Pass:
         self.model, self.photograph, self.data_step = model, photograph, RobustStep(photograph)
         weight = photograph.observation.problem.weight
         outputs = model.hypernetwork(_conditions(self.data_step))
-        if (sampling := photograph.observation.problem.sampling) is not None:
-            lattice, slope, mosaic = 8 * model.sampling_offsets
-            octaves = math.log2(sampling.pattern.shape[1] / 2)
-            outputs = outputs + (lattice + octaves * slope if sampling.is_lattice() else mosaic)
+        if model.sparse:
+            outputs = outputs + _sampling_offset(model, photograph.observation.problem.sampling)
         self.hyperparameters = outputs.view(len(weight), model.stages, -1, 1, 1) / 4
         flags = [weight.clamp_max(2) - 1, photograph.clipped.to(weight.dtype) + photograph.suspect]
         self.flags = torch.cat([x.mean(1, keepdim=True) for x in flags], dim=1)
@@ -225,6 +224,15 @@ def _freeze(*estimators: nn.Module) -> None:
 def _hyperparameter_counts(width: int) -> list[int]:
     """Count what a stage gets: the terms of log ρ, the error and each map's share, and biases."""
     return [2 * SPECTRAL_TERMS, 1, FILTERS, width]
+
+
+def _sampling_offset(model: PhotoCSC, sampling: Sampling | None) -> Tensor:
+    """Return what a kind of sampling adds to the hypernetwork's outputs."""
+    lattice, slope, mosaic = 8 * model.sampling_offsets
+    if sampling is None:
+        return 0 * lattice  # DistributedDataParallel expects a gradient for every parameter.
+    octaves = math.log2(sampling.pattern.shape[1] / 2)
+    return lattice + octaves * slope if sampling.is_lattice() else mosaic
 
 
 def _conditions(step: RobustStep) -> Tensor:
