@@ -27,6 +27,10 @@ class Shrinkage(NamedTuple):
             return soft_threshold(target, self.threshold, self.nonnegative)
         return self.prox(target.relu() if self.nonnegative else target, last)
 
+    def per_map(self, batch: int) -> tuple[Tensor, Tensor]:
+        """Return the gain and a threshold that is constant in each map, as ``(batch, filters)``."""
+        return self.gain.flatten(1).expand(batch, -1), self.threshold.flatten(1).expand(batch, -1)
+
 
 class Shrunk(NamedTuple):
     codes: Codes

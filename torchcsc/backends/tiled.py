@@ -93,7 +93,7 @@ class RecordingTiledBank(Bank):
             if isinstance(part, FourierBank):
                 results.append(part.shrink(codes[pieces], anchor[pieces], pull, share))
                 continue
-            (old,), (gain, threshold) = anchor[pieces], _per_map(share, len(pull))
+            (old,), (gain, threshold) = anchor[pieces], share.per_map(len(pull))
             new, synthesis, movement = part.shrink(old, pull, gain, threshold, share.nonnegative)
             relaxed = relax(old, new, share.relaxation)
             results.append(Shrunk((new,), (relaxed,), synthesis, movement))
@@ -118,11 +118,6 @@ def _sliced(shrinkage: Shrinkage, span: slice) -> Shrinkage:
     return shrinkage._replace(gain=shrinkage.gain[:, span], threshold=shrinkage.threshold[:, span])
 
 
-def _per_map(shrinkage: Shrinkage, batch: int) -> list[Tensor]:
-    """Return the gain and the threshold, each as ``(batch, filters)``."""
-    return [x.flatten(1).expand(batch, -1) for x in (shrinkage.gain, shrinkage.threshold)]
-
-
 class _KernelPart:
     """The filters that fit in a tile, and so go to the compiled kernel."""
 
@@ -133,7 +128,7 @@ class _KernelPart:
     def shrink(
         self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage
     ) -> tuple[Tensor, Tensor | None]:
-        gain, threshold = _per_map(shrinkage, len(pull))
+        gain, threshold = shrinkage.per_map(len(pull))
         relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
         return self.filters.shrink(
             codes, anchor, pull, gain, threshold, relaxation, nonnegative, defer=True

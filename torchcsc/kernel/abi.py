@@ -41,6 +41,18 @@ class Pullback(ctypes.Structure):
     )
 
 
+class Direct(ctypes.Structure):
+    """``Direct`` in ``csrc/direct.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "weights anchor pull gain threshold codes relaxed synthesis change"),
+        *_named(c_void_p, "grad_codes grad_relaxed grad_synthesis"),
+        *_named(c_void_p, "grad_anchor grad_pull grad_threshold with_pull with_synthesis"),
+        *_named(c_int64, "batch filters channels height width nonnegative"),
+        ("relaxation", c_double),
+    )
+
+
 class Maps(ctypes.Structure):
     """``Maps`` in ``csrc/plan.h``."""
 
@@ -88,6 +100,8 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_write, c_bool, (c_void_p, maps, maps, c_int)),
         (library.csc_pull_back, c_bool, (c_void_p, POINTER(Pullback), c_int)),
         (library.csc_destroy, None, (c_void_p,)),
+        (library.csc_direct_step, c_bool, (POINTER(Direct), c_int)),
+        (library.csc_direct_gradients, c_bool, (POINTER(Direct), c_int)),
         (library.csc_convolve, c_bool, (POINTER(Convolution), c_int)),
         (library.csc_read_codes, c_bool, (POINTER(Reading), c_int)),
         (library.csc_shrink_codes, c_bool, (POINTER(Shrinking), c_int)),

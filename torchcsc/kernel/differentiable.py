@@ -47,20 +47,20 @@ class _Shrink(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         kept, pull, gain, threshold, weights = ctx.saved_tensors
         operands = (kept.float(), pull, gain, threshold, grads[0], grads[1], ctx.nonnegative)
-        if torch.is_grad_enabled() or not all(map(_has_storage, grads[:2])):
-            return *_gradients_in_torch(weights, *operands), None, None
+        if not kernel_can_read(*grads[:2]):
+            return *gradients_in_torch(weights, *operands), None, None
         return *ctx.filters.gradients(*operands, ctx.needs_input_grad[4]), None, None
 
 
-def _has_storage(tensor: Tensor) -> bool:
-    """Return whether it owns memory, unlike the batched gradients of a vectorised Jacobian."""
+def kernel_can_read(*gradients: Tensor) -> bool:
+    """False for a second derivative, and for a vectorised Jacobian, which owns no memory."""
     try:
-        return tensor.data_ptr() != 0
+        return not torch.is_grad_enabled() and all(x.data_ptr() != 0 for x in gradients)
     except RuntimeError:
         return False
 
 
-def _gradients_in_torch(
+def gradients_in_torch(
     weights: Tensor,
     codes: Tensor,
     pull: Tensor,

@@ -20,10 +20,7 @@ class Window(NamedTuple):
 
     def pad(self, x: Tensor) -> Tensor:
         """Surround with zeros."""
-        widths: list[int] = []
-        for size, offset, length in zip(self.size, self.offset, self.grid, strict=True):
-            widths = [offset, length - size - offset, *widths]
-        return functional.pad(x, widths)
+        return functional.pad(x, self._widths())
 
     def mirror(self, x: Tensor) -> Tensor:
         """Extend with the edge sample repeated, as NumPy's ``symmetric``, to any width."""
@@ -42,6 +39,16 @@ class Window(NamedTuple):
         for axis in range(-len(self.size), 0):
             x = x.narrow(axis, self.offset[axis], self.size[axis])
         return x
+
+    def cropped_copy(self, x: Tensor) -> Tensor:
+        """As ``crop``, but its gradient fills one whole grid, and not one for each axis."""
+        return functional.pad(x, [-width for width in self._widths()])
+
+    def _widths(self) -> list[int]:
+        widths: list[int] = []
+        for size, offset, length in zip(self.size, self.offset, self.grid, strict=True):
+            widths = [offset, length - size - offset, *widths]
+        return widths
 
     def _mirrored(self, axis: int, device: torch.device) -> Tensor:
         period = 2 * self.size[axis]

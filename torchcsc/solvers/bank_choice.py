@@ -7,6 +7,7 @@ import torch
 from torchcsc import kernel
 from torchcsc.backends.bank import Bank
 from torchcsc.backends.conv import ConvBank
+from torchcsc.backends.direct import DirectBank
 from torchcsc.backends.fourier import FourierBank
 from torchcsc.backends.strided import StridedBank
 from torchcsc.backends.tiled import RecordingTiledBank, TiledBank, fits_tile
@@ -30,8 +31,10 @@ def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool =
             f"got {geometry.extent(size)}"
         )
     channels = problem.signal.shape[1]
-    # The kernel's gradient pays for each non-zero code, and a network's first layer has many.
+    # The tiled kernel's gradient pays for each non-zero code, and a network's first layer has many.
     first_layer = recording and channels > 1 and size == (3, 3)
+    if first_layer and backend == "auto" and _suits_direct_kernel(problem):
+        return DirectBank(problem.scales[0], measure)
     direct = convolvable and (first_layer or suits_convolution(channels, size, geometry))
     if backend == "conv" or problem.frame is not None or (backend == "auto" and direct):
         return ConvBank(problem.scales, geometry, grid, problem.frame, measure)
@@ -56,6 +59,13 @@ def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: boo
     plain = not recording and problem.penalty is None
     in_place = plain and signal.is_cpu and has_values(*problem.tensors())
     return FourierBank(problem.scales, signal, in_place, measure)
+
+
+def _suits_direct_kernel(problem: Problem) -> bool:
+    geometry, (first, *others) = problem.geometry, problem.scales
+    dense = geometry.phases == geometry.groups == 1 and geometry.extent((3, 3)) == (3, 3)
+    plain = dense and problem.frame is None and not others and first.shape[1] <= FEW_CHANNELS
+    return plain and not _kernel_obstacle(problem) and kernel.build.ready()
 
 
 def _kernel_pays(problem: Problem) -> bool:

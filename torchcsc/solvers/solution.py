@@ -72,9 +72,9 @@ class Solution:
 
 def cropped_codes(solution: Solution, dtype: torch.dtype) -> Tensor:
     """What a layer returns: contiguous, in its input's dtype, and safe to change in place."""
-    codes = solution.crop(solution.codes)
+    codes = solution._problem.geometry.of_codes(solution._window).cropped_copy(solution.codes)
     dtype = codes.dtype if codes.is_complex() or dtype.is_complex else dtype
-    return codes.to(dtype, copy=True, memory_format=torch.contiguous_format)
+    return codes.to(dtype).contiguous()
 
 
 def resumed(earlier: Solution, problem: Problem, method: str) -> Outcome:

@@ -1,5 +1,6 @@
 // The C interface that abi.py loads. Running out of memory is the only way to fail.
 #include "coding.h"
+#include "direct.h"
 #include "gradients.h"
 #include "plan.h"
 #include "winograd.h"
@@ -51,6 +52,14 @@ EXPORT bool csc_pull_back(const Plan* plan, const Pullback* io, int threads) {
 }
 
 EXPORT void csc_destroy(Plan* plan) { delete plan; }
+
+EXPORT bool csc_direct_step(const Direct* io, int threads) {
+    return succeeds([&] { direct_step(*io, threads); });
+}
+
+EXPORT bool csc_direct_gradients(const Direct* io, int threads) {
+    return succeeds([&] { direct_gradients(*io, threads); });
+}
 
 EXPORT bool csc_convolve(const Convolution* io, int threads) {
     return succeeds([&] { convolve(*io, threads); });
