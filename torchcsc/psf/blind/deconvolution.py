@@ -56,5 +56,7 @@ def l0_deconvolution(deconvolve: Deconvolution, start: Tensor, couplings: list[i
     sparse = start
     for weight in (2 * L0_WEIGHT * coupling for coupling in couplings):
         steps = gradients(sparse)
-        sparse = deconvolve(weight, steps * (steps.square().sum(1, True) > L0_WEIGHT / weight))
+        down, across = steps.detach().chunk(2, dim=1)
+        kept = down.square().addcmul_(across, across).gt_(L0_WEIGHT / weight)
+        sparse = deconvolve(weight, steps * kept)
     return sparse

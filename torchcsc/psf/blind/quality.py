@@ -131,8 +131,10 @@ def evidence_for(view: View, psfs: Tensor) -> Evidence:
 def _moments(maps: Tensor) -> Tensor:
     """Return each cell's mean magnitude, square and fourth power, as three groups of channels."""
     squares = maps.square()
-    powers = [functional.avg_pool2d(x, CELL) for x in (maps.abs(), squares, squares.square())]
-    return torch.cat(powers, dim=1)
+    powers = maps.abs(), squares, squares.square()
+    # Pooling the rows first is several times as fast as pooling both axes at once.
+    rows = (x[:, :, : x.shape[2] // CELL * CELL].unflatten(2, (-1, CELL)).mean(3) for x in powers)
+    return functional.avg_pool2d(torch.cat(list(rows), dim=1), (1, CELL))
 
 
 def _log_norms(directed: Tensor, undirected: Tensor) -> Tensor:

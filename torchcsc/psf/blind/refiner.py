@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchcsc.models.blocks import Residual, softsign
+from torchcsc.models.blocks import Conv3x3, Residual, softsign
 from torchcsc.ops.boundary import Window, dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import fast_size, invert, laplacian_response, spectrum, transform
@@ -31,9 +31,11 @@ class Refiner(nn.Module):
         self.fine, self.coarse = Residual(WIDTH), Residual(2 * WIDTH)
         self.down = nn.Conv2d(WIDTH, 2 * WIDTH, 2, stride=2)
         self.up = nn.Conv2d(2 * WIDTH, WIDTH, 1)
-        self.leave = nn.Sequential(_conv(WIDTH, WIDTH), nn.ReLU(), nn.Conv2d(WIDTH, 5 * 4, 1))
+        self.leave = nn.Sequential(
+            Conv3x3(WIDTH, WIDTH, 3, padding=1), nn.ReLU(), nn.Conv2d(WIDTH, 5 * 4, 1)
+        )
         self.tidy = nn.Sequential(
-            nn.Conv2d(5, 24, 5, padding=2), Residual(24), nn.ReLU(), _conv(24, 2)
+            nn.Conv2d(5, 24, 5, padding=2), Residual(24), nn.ReLU(), nn.Conv2d(24, 2, 3, padding=1)
         )
         self.log_ridges = nn.Linear(4, 2)
         for parameter in (*self.leave[-1].parameters(), *self.tidy[-1].parameters()):
@@ -87,10 +89,6 @@ class Refiner(nn.Module):
         gain, offset = self.tidy(inputs) / 2
         denoised = (fitted / peak * (1 + gain) + 0.4 * offset - 0.04).relu() + 1e-6 * start
         return denoised / denoised.sum()
-
-
-def _conv(inputs: int, outputs: int) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, 3, padding=1)
 
 
 def _least_squares_fit(observed: Tensor, psf: Tensor, inside: Tensor, weights: Tensor) -> Tensor:
