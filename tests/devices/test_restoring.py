@@ -125,14 +125,17 @@ def test_gradients_reach_float64_on_the_host(gpu):
         assert_near(found, expected, 1e-2)
 
 
-def test_the_default_model_never_waits_for_the_device(gpu):
-    deblur, image = Deblur(PSF).to(gpu), photograph(16, 18, PSF).to(gpu)
-    expected, begin = Deblur(PSF)(image.cpu()), deblurring.full_precision
+@pytest.mark.parametrize(("model", "most"), [("photo", 0), ("photo-2", 3)])
+def test_the_stages_of_the_photograph_models_never_wait_for_the_device(gpu, model, most):
+    """Outside them, "photo-2" asks once each for grey, for outliers and for a gross misfit."""
+    deblur, image = Deblur(PSF, model=model).to(gpu), photograph(16, 18, PSF).to(gpu)
+    expected, begin = Deblur(PSF, model=model)(image.cpu()), deblurring.full_precision
     # The checks of the arguments, which may wait, end there.
     with mock.patch.object(deblurring, "full_precision", lambda x: CALLS.clear() or begin(x)):
         restored = deblur(image)
     assert CALLS["convolution"]
-    assert not {"_local_scalar_dense", "nonzero", "equal", "to_cpu", "to_device"} & set(CALLS)
+    waits = "_local_scalar_dense", "nonzero", "equal", "to_cpu", "to_device"
+    assert sum(CALLS[name] for name in waits) <= most
     torch.testing.assert_close(restored.cpu(), expected, atol=1e-3, rtol=0)
 
 

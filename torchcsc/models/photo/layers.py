@@ -50,7 +50,7 @@ def restore_in_layers(
 
 def _is_grey(planes: Planes) -> bool:
     maps = [x for x in (planes.images, planes.mask) if x is not None and x.shape[1] == 3]
-    same = all(torch.equal(x[:, 0], x[:, 1]) and torch.equal(x[:, 0], x[:, 2]) for x in maps)
+    same = all(torch.equal(x[:, :2], x[:, 1:]) for x in maps)
     return planes.images.shape[1] == 3 and same
 
 
@@ -60,7 +60,7 @@ def _outliers(planes: Planes, options: Options) -> Tensor | None:
     observed = (
         torch.ones_like(images[:, :1], dtype=torch.bool) if planes.mask is None else planes.mask > 0
     )
-    if options.white == 255 or -1 <= images.min() <= images.max() <= 2:
+    if options.white == 255 or (images.min() >= -1) & (images.max() <= 2):
         return None  # These are the values of an ordinary picture, however they are spread.
     stride = 1 if images[0, 0].numel() < 2**20 else 5  # This meets every phase of a pattern.
     sample = images[..., ::stride, ::stride]
