@@ -131,7 +131,7 @@ TABLE = Table(
     rows={name: without_psf(photo.TABLE.rows[name]) for name in ROW_NAMES},
     metrics=[PSNR],
     baselines={},
-    models=["photo"],
+    models=["photo-2"],
 )
 SHAKES = Table(
     title="Real shakes with rotation",
@@ -139,7 +139,7 @@ SHAKES = Table(
     rows={"Köhler et al.": real_shakes},
     metrics=[Metric("PSNR in dB of the luma", luma_psnr)],
     baselines={},
-    models=["photo"],
+    models=["photo-2"],
 )
 OUTCOMES = Table(
     title="What blind deblurring says",
@@ -155,6 +155,6 @@ OUTCOMES = Table(
         _share("restored with high confidence, yet no better", "restored", HIGH_CONFIDENCE, True),
     ],
     baselines={},
-    models=["photo"],
+    models=["photo-2"],
     run_model=restore_and_report,
 )

@@ -31,5 +31,5 @@ TABLE = Table(
     },
     metrics=[PSNR],
     baselines={"total variation": partial(total_variation, first_weight=0.7 * NOISE)},
-    models=["unrolled", "photo"],
+    models=["unrolled", "photo", "photo-2"],
 )

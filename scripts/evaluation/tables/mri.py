@@ -79,6 +79,6 @@ TABLE = Table(
     rows={name: partial(undersampled, name) for name in ("knee", "head")},
     metrics=[PSNR],
     baselines={"total variation": partial(at_best_weight, total_variation, first_weight=0.002)},
-    models=["photo"],
+    models=["photo-2"],
     run_model=plug_and_play,
 )

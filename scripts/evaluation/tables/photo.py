@@ -168,5 +168,5 @@ TABLE = Table(
     },
     metrics=[PSNR],
     baselines={"total variation": total_variation},
-    models=["photo"],
+    models=["photo", "photo-2"],
 )

@@ -1,4 +1,4 @@
-"""The network behind the default model."""
+"""The network of the models for photographs."""
 
 import math
 from collections import deque
