@@ -19,7 +19,7 @@ from torchcsc.psf.blind.multistart import proposed_psfs
 from torchcsc.psf.blind.networks import assess, assess_at, assessment_shrink
 from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
 from torchcsc.psf.blind.quality import Quality
-from torchcsc.psf.blind.shapes import deconvolved, reach, resampled
+from torchcsc.psf.blind.shapes import deconvolved, radius, reach, resampled
 from torchcsc.psf.builders import gaussian_psf
 from torchcsc.runtime import full_precision
 
@@ -34,6 +34,8 @@ LEAST_CONFIDENCE, LEAST_STRENGTH = 0.575, 0.25
 ODDS_SCALE = 0.75
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
 LEAST_GAIN_IF_SHARP = 4
+SHAPE_GAIN, SHAPE_ODDS = 2, 1.5  # dB and log odds that a named shape gets for matching the estimate
+SOFT_LENS = 1.3  # RMS radius in pixels; sharp pictures match narrower shapes too
 FULL_SIZE_BIAS = 2.5  # log odds by which a wide PSF scores too low on the full-size image
 MOST_UNEXPLAINED = 0.003  # in working units; nine in ten simulated wide blurs leave less
 # A picture of at least this size is taken to have the softness of a lens, with this σ in pixels.
@@ -130,7 +132,7 @@ def _candidates(
         view = view_of(grey, unusable, 1, max(psf.shape))
         shape = named_shape(psf, wanted.family, view.images)
         if shape is not None and max(shape.psf.shape) <= widest:
-            results.append(_scored(grey, unusable, shape.psf, shape.name))
+            results.append(_corroborated(_scored(grey, unusable, shape.psf, shape.name)))
         else:
             psf = maximise_likelihood(view, psf)
             size = [2 * min(int(n) + 2, (widest - 1) // 2) + 1 for n in reach(psf)]
@@ -145,6 +147,17 @@ def _candidates(
 def _scored(grey: Tensor, unusable: Tensor, psf: Tensor, name: str | None) -> Candidate:
     psf = psf.to(grey)
     return Candidate(psf, name, assess(grey, unusable, psf))
+
+
+def _corroborated(shape: Candidate) -> Candidate:
+    """Raise the score of a named shape with which the free estimate agrees.
+
+    The estimator is not told of that agreement, and underrates such shapes on simulated blurs.
+    """
+    if radius(shape.psf) < SOFT_LENS:
+        return shape
+    gain, odds, error = shape.quality
+    return shape._replace(quality=Quality(gain + SHAPE_GAIN, odds + SHAPE_ODDS, error))
 
 
 def _confidence(grey: Tensor, unusable: Tensor, candidate: Candidate) -> float:
