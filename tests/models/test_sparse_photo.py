@@ -14,8 +14,11 @@ from PIL import Image, ImageDraw, ImageFont
 from torchcsc import Deblur, disk_psf, gaussian_psf, load_model, motion_psf, restore
 from torchcsc.backends.frame import analyse
 from torchcsc.models.photo.coder import Coder, Conditioning
+from torchcsc.models.photo.gamma import prior_odds
 from torchcsc.models.photo.network import PhotoCSC
+from torchcsc.models.photo.noise import Degradation
 from torchcsc.models.photo.pyramid import Band
+from torchcsc.models.photo.windows import sample_windows
 from torchcsc.unrolling import tight_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore:this looks like photon counts")
@@ -194,6 +197,26 @@ def test_a_white_margin_changes_neither_the_noise_nor_the_gamma():
         after = restore(image, psf, model="photo-2", full_output=True)[1]
         assert after.noise == pytest.approx(float(before.noise), rel=0.2)
         assert after.linear_light == before.linear_light
+
+
+@few
+@given(seeds)
+def test_a_chart_on_white_is_not_taken_for_lamps(seed):
+    random, canvas = np.random.default_rng(seed), Image.new("RGB", (384, 384), "white")
+    points = zip(np.linspace(0, 384, 12), 192 + random.normal(0, 30, 12).cumsum(), strict=True)
+    ImageDraw.Draw(canvas).line(list(points), "red", 5)
+    chart = np.asarray(canvas.reduce(3)) / 255
+    blurred = random.normal(scipy.ndimage.convolve(chart, PSFS[0].numpy()[..., None]), 0.005)
+    image = (255 * blurred.clip(0, 1)).round().astype(np.uint8)
+    restored, estimates = restore(image, PSFS[0], model="photo-2", full_output=True)
+    assert not estimates.linear_light
+    assert np.std(restored / 255 - chart) < np.std(image / 255 - chart)
+
+
+def test_only_white_noise_counts_against_linear_light():
+    levels = torch.tensor([[0.01] * 7, [0.01, 0.01, 0.005, 0.01, 0.004, 0.002, 0.001]])
+    windows = sample_windows(torch.zeros(2, 3, 16, 16), None, None, robust=True)
+    assert prior_odds(windows, Degradation.estimated(levels)).tolist() == [-4, 0]
 
 
 @pytest.mark.parametrize("seed", [0, 2])

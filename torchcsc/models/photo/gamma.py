@@ -58,14 +58,17 @@ class GammaClassifier(nn.Module):
         return (ripples + harmonics).to(windows.images)
 
 
-def odds_of_noise(levels: Tensor) -> Tensor:
-    """Return the prior log odds of linear light, given the noise levels ``(batch, LEVELS)``.
+def prior_odds(windows: Windows, degradation: Degradation) -> Tensor:
+    """Return the log odds of linear light that follow from the kind of picture.
 
     A camera that blurs light also demosaics and compresses, after which its bands of noise differ
-    fourfold or more. Noise that is alike in all bands was added to the stored values.
+    fourfold or more. Noise that is alike in all bands was added to the stored values. And a picture
+    that is mostly white is a page or a drawing, whose lines would pass for gaps between lamps.
     """
-    unevenness = (levels[:, :6].amax(1) / levels[:, :6].amin(1)).log()
-    return WHITE_NOISE_ODDS * (2 - 2 * unevenness).clamp(0, 1)
+    levels, samples = degradation.levels[:, :6], windows.original.reshape(windows.batch, -1)
+    unevenness = (levels.amax(1) / levels.amin(1)).log()
+    white = (samples >= degradation.top[:, None]).to(levels.dtype).mean(1)
+    return torch.where(white > 0.5, -torch.inf, WHITE_NOISE_ODDS * (2 - 2 * unevenness).clamp(0, 1))
 
 
 def _odds_of_harmonics(

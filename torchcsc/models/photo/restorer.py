@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.models.photo.consistency import consistent
-from torchcsc.models.photo.gamma import odds_of_noise
+from torchcsc.models.photo.gamma import prior_odds
 from torchcsc.models.photo.layers import restore_in_layers
 from torchcsc.models.photo.noise import LEAST_LEVEL, NEVER, Degradation
 from torchcsc.models.photo.observation import Photograph, observe
@@ -143,7 +143,7 @@ class PhotoRestorer(Restorer):
             return planes, degradation, None
         if options.linear_light is None and min(planes.images.shape[2:]) >= SMALLEST_CLASSIFIED:
             odds = self.model.gamma_classifier(windows, psf, curved)
-            odds = odds + odds_of_noise(degradation.levels) if self.robust else odds
+            odds = odds + prior_odds(windows, degradation) if self.robust else odds
             degradation = degradation.replaced((odds > 0) & encoded, curved)
         if planes.psf_grid is not None or not options.may_resize:
             return planes, degradation, None
