@@ -28,7 +28,7 @@ from torchcsc.simulate.sampling import one_of
 from torchcsc.simulate.scenes import Scene, random_overlay, random_scene, with_margin
 
 # The percentage of the pairs that have a PSF of each width.
-PSF_SHARES = {1: 24, 5: 3, 7: 6, 11: 17, 15: 8, 19: 10, 23: 7, 27: 7, 41: 5, 57: 9, 79: 3, 101: 1}
+PSF_SHARES = {1: 26, 5: 3, 7: 6, 11: 15, 15: 8, 19: 10, 23: 7, 27: 7, 41: 5, 57: 9, 79: 3, 101: 1}
 PERIODIC_SHARE = 0.65  # Such pairs need no padding, so all the work goes into pixels that count.
 MARGIN_SHARE = 0.4  # This share of the other pairs has a flat margin.
 SEAM = 3  # The loss ignores so many pixels along the edges of a periodic pair.

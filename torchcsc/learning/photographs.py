@@ -40,7 +40,7 @@ CASES = {
     "noise": Camera(25 / 255, stated=True),
 }
 SAMPLED_CASES = {"enlarged": Downsample(2), "enlarged 4": Downsample(4), "mosaic": Mosaic()}
-SAMPLED_SHARE = 0.27  # of the pairs, for a model that takes operators
+SAMPLED_SHARE = 0.2  # of the pairs, for a model that takes operators
 SAMPLED_FLOOR = 3e-5  # Such pairs are often free of noise, so smaller errors show.
 TEACHER_SHARE = 0.85  # the weight of the teacher's result in the target, where it is better
 LARGEST_NORM = 4  # A pair's gradient is clipped to a norm from 1 to this, by the teacher's lead.
@@ -118,7 +118,7 @@ class PhotoTask(RestorationTask):
         target = torch.lerp(pair.sharp, taught, TEACHER_SHARE * (teachers < own).to(taught))
         distilled = pair._replace(sharp=target).errors_of(restored)
         loss = own.log() + (distilled - distilled.detach()) / own
-        return loss.mean(), (own / teachers).mean().pow(3).clamp(1, LARGEST_NORM)
+        return loss.mean(), (own / teachers).mean().pow(5).clamp(1, LARGEST_NORM)
 
     def _takes_operators(self) -> bool:
         return self.model.sparse and self.psf is None

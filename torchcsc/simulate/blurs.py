@@ -96,7 +96,7 @@ def warped(psf: Tensor, zoom: np.ndarray, angle: float) -> Tensor:
 def random_sampling(random: Generator) -> Blur:
     """Return a reduction in size or a colour mosaic, most often with its usual PSF."""
     usual = random.random() < 0.8
-    if random.random() < 0.45:
+    if random.random() < 0.58:
         return Mosaic("RGGB", None if usual else varied_psf(int(random.choice([5, 7, 11])), random))
     factor = one_of({2: 40, 3: 30, 4: 30}, random)
     return Downsample(factor, None if usual else varied_psf(4 * factor + 1, random))

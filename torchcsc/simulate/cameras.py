@@ -42,7 +42,7 @@ class Camera(NamedTuple):
         def chance(share: float) -> bool:
             return bool(random.random() < share)
 
-        stated = chance(0.25 if blurred else 0.65)
+        stated = chance(0.2 if blurred else 0.55)
         noise = float(np.exp(random.triangular(*np.log([0.001, 0.008, 0.07]))))
         if not blurred and chance(0.85 if stated else 0.4):
             noise = random.triangular(0.01, 0.1, 0.22 if chance(0.4) else 0.13)
@@ -58,7 +58,7 @@ class Camera(NamedTuple):
             file = "bytes" if saturates or (noise > 0.003 and chance(0.2)) else "floats"
             return cls(noise, "white", file, 0, lighting, gamma, linear, True, holes=holes)
         kind = one_of({"white": 47, "shot": 15, "mosaic": 19, "correlated": 14, "grey": 5}, random)
-        file = one_of({"floats": 12, "bytes": 36, "JPEG": 46, "WEBP": 6}, random)
+        file = one_of({"floats": 9, "bytes": 29, "JPEG": 57, "WEBP": 5}, random)
         if linear and chance(0.45):  # This is what most real cameras do.
             kind, file = "mosaic", one_of({"bytes": 20, "JPEG": 80}, random)
         if lighting == "dark field" and chance(0.7):
