@@ -2,6 +2,8 @@
 
 import hashlib
 import importlib
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,7 +12,9 @@ import torch
 
 import torchcsc
 from tests.fixtures import cases
+from tests.fixtures import cases_of_version2 as version2
 from torchcsc import Deblur, MaskedCSC, UnrolledCSC, load_dictionary, load_model
+from torchcsc.learning import train_model
 from torchcsc.learning.checkpoints import load_checkpoint
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
@@ -130,6 +134,40 @@ def test_pickles_and_state_dicts_of_af60aca(name):
 def test_shipped_models_give_what_they_gave_in_af60aca(name):
     source, build = cases.RESTORERS[name]
     assert_as_released(build()(INPUTS[source]), name)
+
+
+def assert_as_in_version_2(module, source, name):
+    recorded = safetensors.torch.load_file(version2.FOLDER / "outputs.safetensors")[name]
+    limit = 1e-4 * max(float(recorded.abs().max()), 1)
+    torch.testing.assert_close(version2.result(module, source), recorded, atol=limit, rtol=0)
+
+
+@pytest.mark.parametrize("name", version2.MODULES)
+def test_pickles_and_state_dicts_of_version_2(name):
+    source, build = version2.MODULES[name]
+    saved, blank = torch.load(version2.FOLDER / f"{name}.pt", weights_only=False), build()
+    blank.load_state_dict(saved["state_dict"])
+    for module in (saved["module"], blank):
+        assert_as_in_version_2(module, source, name)
+
+
+@pytest.mark.parametrize("name", version2.RESTORERS)
+def test_shipped_models_give_what_they_gave_in_version_2(name):
+    source, build = version2.RESTORERS[name]
+    assert_as_in_version_2(build(), source, name)
+
+
+def test_a_dictionary_of_version_2():
+    dictionary = load_dictionary(version2.FOLDER / "dictionary.safetensors")
+    assert dictionary.filters[0].equal(torch.arange(24.0).view(2, 3, 4))
+    assert dictionary.alpha.tolist() == [0, 2]
+
+
+def test_a_run_of_version_2_resumes(tmp_path):
+    shutil.copy(version2.FOLDER / "checkpoint.safetensors", tmp_path)
+    recipe, rows = replace(version2.RECIPE, steps=4), []
+    train_model(version2.PAIRS, tmp_path, recipe, callback=rows.append, resume=True, progress=False)
+    assert [row["step"] for row in rows] == [3, 4]
 
 
 def test_a_name_keeps_its_weights():
