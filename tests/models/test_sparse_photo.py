@@ -19,6 +19,7 @@ from torchcsc.models.photo.network import PhotoCSC
 from torchcsc.models.photo.noise import Degradation
 from torchcsc.models.photo.pyramid import Band
 from torchcsc.models.photo.windows import sample_windows
+from torchcsc.models.units import CONTRAST, Units
 from torchcsc.unrolling import tight_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore:this looks like photon counts")
@@ -227,6 +228,21 @@ def test_a_white_margin_does_not_ring_across_the_picture(seed):
     image[:, :16] = 255
     after = restore(image, psf, model="photo-2")
     assert np.std(after[:, 80:] / 1 - before[:, 80:]) < 1
+
+
+def test_a_white_margin_does_not_set_the_units_of_a_faint_picture():
+    image = 0.3 + 0.05 * torch.randn(1, 3, 64, 160, generator=torch.Generator().manual_seed(0))
+    image[..., :16] = 1
+    units = Units.robust(image, None, torch.zeros(1))
+    assert float(units.offset) == pytest.approx(0.3, abs=0.01)
+    assert float(units.scale) * CONTRAST == pytest.approx(0.05, rel=0.35)
+
+
+def test_a_margin_narrower_than_the_blur_is_kept_whole():
+    psf = motion_psf(27, 0)
+    image = (150 * shot(0, psf, (64, 160))[1].clip(0, 1)).round().astype(np.uint8)
+    image[:, :16] = 255
+    assert (restore(image, psf, model="photo-2")[:, :16] == 255).all()
 
 
 def test_a_hole_over_a_smooth_highlight_continues_its_slopes():

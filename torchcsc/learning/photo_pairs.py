@@ -90,7 +90,7 @@ class PhotoBatch(NamedTuple):
         scale, beyond = self.scale.view(-1, 1, 1, 1), (sharp >= white) & (restored >= white)
         errors = ((restored - torch.where(beyond, sharp, sharp.minimum(white))) * scale).square()
         errors = torch.where(beyond, 0.005 * errors.log1p(), errors)
-        errors = errors * ~dilate(dilate(self.overlay.any(1, keepdim=True)))
+        errors = errors * ~dilate(self.overlay.any(1, keepdim=True), 2)
         return (errors[..., SEAM:-SEAM, SEAM:-SEAM] if self.periodic else errors).mean((1, 2, 3))
 
 

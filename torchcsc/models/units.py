@@ -1,5 +1,7 @@
 """Converting between the caller's units and the working units that a model was trained in."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -11,6 +13,7 @@ from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import per_sample
 
 CONTRAST = 0.2  # Trained models see images of zero mean and this standard deviation.
+END_WEIGHT = 0.03  # of the highest and lowest samples, which are all that some drawings have
 
 
 class Units(NamedTuple):
@@ -22,10 +25,23 @@ class Units(NamedTuple):
     @classmethod
     def standard(cls, images: Tensor, mask: Tensor | None, least: Tensor) -> Self:
         """Standardise to zero mean and ``CONTRAST``; a deviation below ``least`` counts as that."""
-        mean = average(images, mask)
-        variance = torch.maximum(
-            average((images - mean).square(), mask), per_sample(least, mean) ** 2
-        )
+        return cls._by(partial(average, mask=mask), images, least)
+
+    @classmethod
+    def robust(cls, images: Tensor, mask: Tensor | None, least: Tensor) -> Self:
+        """Standardise likewise, but hardly count the samples at either end of the range.
+
+        Those of a margin or a caption would otherwise pass for the contrast of the scene.
+        """
+        inner = (images > lowest(images, mask)) & (images < highest(images, mask))
+        weights = images.new_ones(()).where(inner, END_WEIGHT)
+        total = average(weights, mask)
+        return cls._by(lambda values: average(weights * values, mask) / total, images, least)
+
+    @classmethod
+    def _by(cls, mean_of: Callable[[Tensor], Tensor], images: Tensor, least: Tensor) -> Self:
+        mean = mean_of(images)
+        variance = torch.maximum(mean_of((images - mean).square()), per_sample(least, mean) ** 2)
         return cls(mean, (variance + torch.finfo(images.dtype).tiny).sqrt() / CONTRAST)
 
     @classmethod

@@ -109,11 +109,13 @@ def _first_samples(x: Tensor, size: Sequence[int]) -> Tensor:
     return x
 
 
-def dilate(flags: Tensor) -> Tensor:
-    """Spread each true pixel of a boolean image to its eight neighbours."""
-    flags = functional.pad(flags, (1, 1, 1, 1))
-    flags = flags[..., 2:] | flags[..., 1:-1] | flags[..., :-2]
-    return flags[..., 2:, :] | flags[..., 1:-1, :] | flags[..., :-2, :]
+def dilate(flags: Tensor, times: int = 1) -> Tensor:
+    """Spread each true pixel of a boolean image to its eight neighbours, so many times."""
+    for _ in range(times):
+        flags = functional.pad(flags, (1, 1, 1, 1))
+        flags = flags[..., 2:] | flags[..., 1:-1] | flags[..., :-2]
+        flags = flags[..., 2:, :] | flags[..., 1:-1, :] | flags[..., :-2, :]
+    return flags
 
 
 def wrapped(x: Tensor, widths: Sequence[int]) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from torchcsc.models.photo.observation import Photograph
 from torchcsc.ops.boundary import dilate
+from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve
 from torchcsc.ops.statistics import local_mean
 from torchcsc.runtime import has_values
@@ -27,15 +28,17 @@ RINGING = 0.06  # the share of the largest misfit nearby, below which one counts
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
 
-def consistent(restore: Restore, given: Tensor, mask: Tensor | None) -> Tensor:
+def consistent(restore: Restore, given: Tensor, mask: Tensor | None, reach: int) -> Tensor:
     """Restore ``given`` under ``mask``, and blend the result toward it where that fits better.
 
-    A gross misfit rings far across the image, so it is masked out for a second pass.
+    A gross misfit rings far across the image, so it is masked out for a second pass. So is a flat
+    area within ``reach`` of it, the PSF's width: what is left of a margin would still not fit.
     """
     photograph, restored = restore(mask)
     share, gross = _share_to_keep(photograph, restored, given)
     weight = torch.ones_like(share) if mask is None else mask
     if has_values(gross) and gross.any():
+        gross = gross.masked_fill(dilate(gross >= 1, reach) & _flat(given), 1)
         rest = weight * (gross < 1)
         usable = (rest > 0).flatten(2).any(2).all(1).view(-1, 1, 1, 1)
         photograph, restored = restore(rest.where(usable, weight))
@@ -59,7 +62,7 @@ def _share_to_keep(
 
     if photograph.lamps is not None:
         # Nobody knows how bright a clipped lamp is, so its halo cannot be expected to fit.
-        halo = dilate(dilate(convolve(photograph.lamps, problem.blur) > HALO))
+        halo = dilate(convolve(photograph.lamps, problem.blur) > HALO, 2)
         precision = precision * window.crop(~halo)
 
     def misfit(light: Tensor) -> Tensor:
@@ -80,6 +83,12 @@ def _share_to_keep(
     # The ringing around a gross misfit fits badly too, but far less so.
     gross = worse > (RINGING * functional.max_pool2d(worse, 25, 1, 12)).clamp_min(GROSS)
     return _spread((4 * (ratio - 1)).clamp(0, 1), given), _spread(gross.to(ratio), given)
+
+
+def _flat(images: Tensor) -> Tensor:
+    """Mark the areas of one colour, which were painted or clipped, up to their edges."""
+    varied = (gradients(images.detach()) != 0).any(1, keepdim=True)
+    return dilate(~dilate(varied, 2), 3)
 
 
 def _spread(cells: Tensor, like: Tensor) -> Tensor:

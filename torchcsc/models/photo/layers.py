@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchcsc.models.restorer import Estimates, Options, Planes, joined
 from torchcsc.ops.boundary import dilate
@@ -73,9 +72,7 @@ def _outliers(planes: Planes, options: Options) -> Tensor | None:
     if not distance.max() > EXTREME * deviation > 0:
         return None
     # Lesser outliers would drown in the error of the largest, so they wait for the next layer.
-    near = (distance > (10 * PRECISION * distance.max()).maximum(EXTREME * deviation)).float()
+    largest = distance > (10 * PRECISION * distance.max()).maximum(EXTREME * deviation)
     reach = 2 if planes.psf is None else max(planes.psf.shape[-2:]) // 2 + 2
-    for size, padding in [((2 * reach + 1, 1), (reach, 0)), ((1, 2 * reach + 1), (0, reach))]:
-        near = functional.max_pool2d(near, size, 1, padding)
-    outliers = (distance > OUTLIER * deviation) & (near > 0)
+    outliers = (distance > OUTLIER * deviation) & dilate(largest, reach)
     return outliers if (observed & ~dilate(outliers)).flatten(2).any(2).all() else None

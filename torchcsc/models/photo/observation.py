@@ -68,7 +68,7 @@ def observe(
     light, level = tone.linearise(padded), tone.linearise(start) if sparse else start
     high = window.pad(clipped(images, degradation.top.view(-1, 1, 1, 1)))
     # In linear light a clipped lamp may be any number of times brighter, and its rim is steep.
-    suspect = dilate(dilate(high)) & (degradation.gamma.view(-1, 1, 1, 1) > 1) & (blur is not None)
+    suspect = dilate(high, 2) & (degradation.gamma.view(-1, 1, 1, 1) > 1) & (blur is not None)
     unreliable, sampling = (weight == 0) | suspect, None
     if pattern is None:
         holes = None if holes is None else window.pad(holes)

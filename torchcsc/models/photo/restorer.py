@@ -60,7 +60,8 @@ class PhotoRestorer(Restorer):
         plain = psf is not None and images.shape[1] == 1 and given.pattern is None
         if plain and looks_like_counts(images[0], None if mask is None else mask[0]):
             warnings.warn(COUNTS, stacklevel=2)
-        units = Units.standard(images, mask, images.new_zeros(1) if noise is None else noise)
+        least = images.new_zeros(1) if noise is None else noise
+        units = (Units.robust if self.robust else Units.standard)(images, mask, least)
         scale, high = units.scale.flatten(), highest(images, mask)
         white, low = white_of(high, options), lowest(images, mask)
         top = torch.where(high <= white, (1 - CLIPPING) * white, torch.inf)
@@ -94,8 +95,7 @@ class PhotoRestorer(Restorer):
         )
 
     def footprint(self, planes: Planes) -> Footprint:
-        blur = 1 if planes.psf is None else max(planes.psf.shape[2:])
-        margin = 16 + ringing(planes.psf) // 2
+        blur, margin = _blur_width(planes), 16 + ringing(planes.psf) // 2
         return Footprint(self.model.working_maps(), (blur + 24,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
@@ -105,7 +105,7 @@ class PhotoRestorer(Restorer):
             return photograph, self.model.restore(photograph)
 
         if self.robust and planes.pattern is None:
-            return consistent(under, planes.images, planes.mask)
+            return consistent(under, planes.images, planes.mask, _blur_width(planes))
         photograph, restored = under(planes.mask)
         return photograph.observation.window.crop(restored)
 
@@ -158,3 +158,7 @@ class PhotoRestorer(Restorer):
 
     def _windows(self, planes: Planes) -> tuple[Windows, Tensor | None]:
         return measurement_windows(*planes[:3], planes.pattern, self.robust)
+
+
+def _blur_width(planes: Planes) -> int:
+    return 1 if planes.psf is None else max(planes.psf.shape[2:])

@@ -59,7 +59,7 @@ def unexplained_detail(view: View, psf: Tensor) -> Tensor:
     laplacian, squared_mtf = laplacian_response(observed), power(spectrum(psf, window.grid))
     band = (-laplacian * 0.7**2 / 2).exp() - (-laplacian * 2**2 / 2).exp()  # two Gaussians
     stopped = 0.01 * laplacian / (squared_mtf + 0.01 * laplacian)
-    residual = window.crop(convolve(observed, band * stopped)) * ~dilate(dilate(view.unusable))
+    residual = window.crop(convolve(observed, band * stopped)) * ~dilate(view.unusable, 2)
     cells = functional.avg_pool2d(residual.square(), 16, ceil_mode=True).flatten().cpu()
     return (cells.quantile(0.75) - 4 * cells.quantile(0.25)).relu().sqrt()
 
