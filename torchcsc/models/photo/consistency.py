@@ -15,7 +15,7 @@ from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve
 from torchcsc.ops.statistics import local_mean
-from torchcsc.runtime import has_values
+from torchcsc.runtime import has_values, may_hold
 
 CELL = 4  # pixels across the squares in which misfits are summed, three by three at a time
 MARGIN = 3  # noise variances by which the result may fit worse than the input
@@ -25,30 +25,33 @@ UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
 GROSS = 50  # A squared residual of so many noise variances is masked out for a second pass.
 RINGING = 0.06  # the share of the largest misfit nearby, below which one counts as its ringing
+NARROW = 0.4  # A narrow PSF leaves this share of its light within one pixel of its origin.
+RIM = 3  # pixels along the frame
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
 
-def consistent(restore: Restore, given: Tensor, mask: Tensor | None, reach: int) -> Tensor:
+def consistent(restore: Restore, given: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tensor:
     """Restore ``given`` under ``mask``, and blend the result toward it where that fits better.
 
     A gross misfit rings far across the image, so it is masked out for a second pass. So is a flat
-    area within ``reach`` of it, the PSF's width: what is left of a margin would still not fit.
+    area within the PSF's width of it, since what is left of a margin would still not fit.
     """
     photograph, restored = restore(mask)
-    share, gross = _share_to_keep(photograph, restored, given)
+    share, gross = _share_to_keep(photograph, restored, given, psf)
     weight = torch.ones_like(share) if mask is None else mask
     if has_values(gross) and gross.any():
+        reach = 1 if psf is None else max(psf.shape[2:])
         gross = gross.masked_fill(dilate(gross >= 1, reach) & _flat(given), 1)
         rest = weight * (gross < 1)
         usable = (rest > 0).flatten(2).any(2).all(1).view(-1, 1, 1, 1)
         photograph, restored = restore(rest.where(usable, weight))
-        share = gross.maximum(_share_to_keep(photograph, restored, given)[0])
+        share = gross.maximum(_share_to_keep(photograph, restored, given, psf)[0])
     return torch.lerp(photograph.observation.window.crop(restored), given, share * (weight > 0))
 
 
 @torch.no_grad()
 def _share_to_keep(
-    photograph: Photograph, restored: Tensor, given: Tensor
+    photograph: Photograph, restored: Tensor, given: Tensor, psf: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return the input's blending weight and a mask of gross misfits, each ``(B, 1, H, W)``."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
@@ -72,9 +75,10 @@ def _share_to_keep(
 
     # The result is judged as it will be stored, but a lamp needs its light to explain its halo.
     stored = restored.clamp(bottom, top.where(gamma == 1, torch.inf))
-    ours, unclipped = (_robust_mean(misfit(tone.linearise(x))) for x in (stored, restored))
-    theirs = misfit(problem.signal.where(observed, guess))
-    theirs = _around(functional.avg_pool2d(theirs, CELL, ceil_mode=True))
+    result, untouched = tone.linearise(stored), problem.signal.where(observed, guess)
+    own = misfit(result)
+    ours, unclipped = _robust_mean(own), _robust_mean(misfit(tone.linearise(restored)))
+    theirs = _around(_cells(misfit(untouched)))
     # An inexact PSF drives pure colours out of range. That is no sign that they were sharp.
     ratio = torch.maximum(
         ours / (theirs + MARGIN), unclipped / (UNEXPLAINED * theirs + FAR_ABOVE_NOISE)
@@ -82,7 +86,29 @@ def _share_to_keep(
     worse = unclipped * (ratio > 1)
     # The ringing around a gross misfit fits badly too, but far less so.
     gross = worse > (RINGING * functional.max_pool2d(worse, 25, 1, 12)).clamp_min(GROSS)
-    return _spread((4 * (ratio - 1)).clamp(0, 1), given), _spread(gross.to(ratio), given)
+    share = _spread((4 * (ratio - 1)).clamp(0, 1), given)
+    if psf is not None and may_hold(narrow := _is_narrow(psf)):
+        mirrored = (misfit(window.mirror(window.crop(x))) for x in (result, untouched))
+        share = share.maximum(narrow * _share_at_frame(own, *mirrored))
+    return share, _spread(gross.to(ratio), given)
+
+
+def _is_narrow(psf: Tensor) -> Tensor:
+    rows, columns = (slice(max(n // 2 - 1, 0), n // 2 + 2) for n in psf.shape[2:])
+    return psf[..., rows, columns].sum((2, 3), keepdim=True) > NARROW
+
+
+def _share_at_frame(own: Tensor, mirrored: Tensor, theirs: Tensor) -> Tensor:
+    """Return the input's weight where the result fits only with what it supposes beyond the frame.
+
+    The caller gets none of that, and measures a mirrored image. Under a narrow PSF the two should
+    nearly agree. The maps are the result's misfit, and the mirrored result's and input's.
+    """
+    usual, ours, allowed = (local_mean(_cells(x), (7, 7)) for x in (own, mirrored, theirs))
+    excess = 1 - ((1.25 * allowed + usual.clamp_min(1)) / ours).sqrt()
+    rows, columns = (torch.arange(n, device=own.device, dtype=own.dtype) for n in own.shape[2:])
+    depth = rows.minimum(rows.flip(0))[:, None].minimum(columns.minimum(columns.flip(0)))
+    return _spread((3 * excess).clamp(0, 1), own) * (2 - 2 * depth / RIM).clamp(0, 1)
 
 
 def _flat(images: Tensor) -> Tensor:
@@ -101,8 +127,11 @@ def _spread(cells: Tensor, like: Tensor) -> Tensor:
 def _robust_mean(misfit: Tensor) -> Tensor:
     """Average around each cell. The two worst pixels do not count, so stuck ones stay removed."""
     worst = functional.max_pool2d(functional.max_pool2d(misfit, CELL, ceil_mode=True), 3, 1, 1)
-    mean = _around(functional.avg_pool2d(misfit, CELL, ceil_mode=True))
-    return mean - 2 * worst / (3 * CELL) ** 2
+    return _around(_cells(misfit)) - 2 * worst / (3 * CELL) ** 2
+
+
+def _cells(pixels: Tensor) -> Tensor:
+    return functional.avg_pool2d(pixels, CELL, ceil_mode=True)
 
 
 def _around(cells: Tensor) -> Tensor:

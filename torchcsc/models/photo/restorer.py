@@ -95,7 +95,8 @@ class PhotoRestorer(Restorer):
         )
 
     def footprint(self, planes: Planes) -> Footprint:
-        blur, margin = _blur_width(planes), 16 + ringing(planes.psf) // 2
+        blur = 1 if planes.psf is None else max(planes.psf.shape[2:])
+        margin = 16 + ringing(planes.psf) // 2
         return Footprint(self.model.working_maps(), (blur + 24,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
@@ -105,7 +106,7 @@ class PhotoRestorer(Restorer):
             return photograph, self.model.restore(photograph)
 
         if self.robust and planes.pattern is None:
-            return consistent(under, planes.images, planes.mask, _blur_width(planes))
+            return consistent(under, planes.images, planes.mask, planes.psf)
         photograph, restored = under(planes.mask)
         return photograph.observation.window.crop(restored)
 
@@ -158,7 +159,3 @@ class PhotoRestorer(Restorer):
 
     def _windows(self, planes: Planes) -> tuple[Windows, Tensor | None]:
         return measurement_windows(*planes[:3], planes.pattern, self.robust)
-
-
-def _blur_width(planes: Planes) -> int:
-    return 1 if planes.psf is None else max(planes.psf.shape[2:])
