@@ -35,7 +35,6 @@ RECIPE = Recipe(
     steps=10000, batch_size=6, learning_rate=0.0015, validation_images=60, bfloat16=True
 )
 PSF_SHARES = {1: 27, 5: 5, 7: 8, 11: 15, 15: 13, 19: 12, 27: 10, 35: 5, 47: 3, 71: 2}
-NIGHT_SHARE, NIGHT_PSF_SHARES = 0.2, {1: 25, 11: 10, 19: 15, 35: 15, 47: 15, 71: 20}
 FAULTS = {"inexact": 30, "warped": 20, "part": 15, "mirrored": 5, "mixed": 20, "unrelated": 10}
 CANDIDATES = 3  # for each image, beside no blur
 POOL = 800  # Cases cost far more to simulate than to learn from, so this many are kept for reuse.
@@ -103,12 +102,10 @@ def _loss(predicted: Quality, case: Case) -> Tensor:
 @torch.no_grad()
 def _case(paths: list[Path], seed: int | tuple[int, ...]) -> Case:
     random = np.random.default_rng(seed)
-    night = random.random() < NIGHT_SHARE
-    width = one_of(NIGHT_PSF_SHARES if night else PSF_SHARES, random)
+    width = one_of(PSF_SHARES, random)
     size = max(int(log_uniform(104, 240 if width == 1 else 160, random)), 4 * width)
     size = round(size / CELL) * CELL
-    photo = read_image(paths[int(random.integers(len(paths)))])
-    shot = random_shaken(photo, size, width, random, night)
+    shot = random_shaken(read_image(paths[int(random.integers(len(paths)))]), size, width, random)
     view = View(*working_grey(shot.stored[None], None), 1)
     psfs = [_faulty(shot.psf, random) for _ in range(CANDIDATES)]
     if random.random() < 0.6:
@@ -133,7 +130,7 @@ def _augmented(case: Case, random: Generator) -> Case:
 def _faulty(psf: Tensor, random: Generator) -> Tensor:
     """Return the PSF with one of the faults of an estimate. For no blur, any PSF is faulty."""
     unrelated = random_camera_blur(
-        2 * int(log_uniform(2, max(*psf.shape, 40) / 2, random)) + 1, random
+        2 * int(log_uniform(2, max(*psf.shape, 24) / 2, random)) + 1, random
     )
     fault = "unrelated" if psf.numel() == 1 else one_of(FAULTS, random)
     psf = stacked([psf, unrelated if fault == "mixed" else torch.ones(1, 1)])[0]
@@ -169,7 +166,7 @@ def _true_quality(shot: Shaken, view: View, psfs: Tensor) -> tuple[Tensor, Tenso
     """Return each PSF's gain and error, for a Wiener filter that knows the noise."""
     sharp, clean = (luma(x[None]) for x in (shot.sharp, shot.clean))
     grid, laplacian = sharp.shape[2:], laplacian_response(sharp)
-    frame, usable = centred(view.images.shape[2:], grid), ~dilate(dilate(view.unusable))
+    frame, usable = centred(view.images.shape[2:], grid), ~dilate(view.unusable, 2)
 
     def energy(x: Tensor) -> Tensor:
         return (frame.crop(x).square() * usable).mean((1, 2, 3)) + 1e-10

@@ -12,8 +12,6 @@ from torch.nn import functional
 from torchcsc.ops.tone import ToneCurve
 from torchcsc.simulate.sampling import log_uniform
 
-EXPOSURES = {"night": (0.02, 0.4), "lamps": (0.1, 1), "overexposed": (1.2, 4)}  # least and most
-
 
 class Scene(NamedTuple):
     """A sharp image in sRGB values, with white at 1 and lamps far above it."""
@@ -31,7 +29,7 @@ def random_crop(image: Tensor, size: int, random: Generator) -> Tensor:
 
 
 def random_scene(photo: Tensor, size: int, grey: bool, lighting: str, random: Generator) -> Scene:
-    """Crop and augment a photograph. ``lighting`` is "night" or in ``cameras.LIGHTINGS``."""
+    """Crop and augment a photograph. ``lighting`` is a key of ``cameras.LIGHTINGS``."""
     # Shrinking hides the photograph's own compression, and enlarging mimics a fine sensor.
     zoom = random.choice([1, random.uniform(0.5, 0.9), random.uniform(1, 2)], p=[0.5, 0.43, 0.07])
     crop = random_crop(photo, min(round(size / zoom), *photo.shape[1:]), random)
@@ -59,7 +57,7 @@ def random_scene(photo: Tensor, size: int, grey: bool, lighting: str, random: Ge
     if lighting == "plain":
         return Scene(crop, whole)
     tone = ToneCurve()
-    exposure = log_uniform(*EXPOSURES[lighting], random)
+    exposure = log_uniform(*((0.1, 1) if lighting == "lamps" else (1.2, 4)), random)
     crop, whole = (
         tone.linearise(x) * exposure + tone.linearise(0 * x) * (1 - exposure) for x in (crop, whole)
     )
@@ -68,21 +66,7 @@ def random_scene(photo: Tensor, size: int, grey: bool, lighting: str, random: Ge
         tint = torch.from_numpy(random.uniform(0.4, 1, (len(crop), 1, 1)) ** random.integers(2))
         white = tone.linearise(torch.ones(()))
         crop[:, top : top + height, left : left + width] = white * log_uniform(2, 60, random) * tint
-    if lighting == "night":
-        crop = crop + tone.linearise(torch.ones(())) * _distant_lights(len(crop), size, random)
     return Scene(tone.encode(crop), tone.encode(whole))
-
-
-def _distant_lights(channels: int, size: int, random: Generator) -> Tensor:
-    """Return coloured points of light, in units of white. Under a shake each leaves a trail."""
-    count = int(log_uniform(2, size / 3, random))
-    brightness = log_uniform(5, 1000, random) * np.exp(random.normal(0, 1.2, count))
-    tints = random.uniform(0.2, 1, (channels, count)) ** random.integers(4)
-    rows, columns = random.integers(size, size=(2, count))
-    lights = torch.zeros(channels, size, size)
-    lights[:, rows, columns] = torch.from_numpy(brightness * tints).float()
-    width = int(random.choice([1, 1, 1, 3, 5]))
-    return functional.avg_pool2d(lights, width, 1, width // 2)
 
 
 def with_margin(scene: Scene, deepest: float, random: Generator) -> Scene:

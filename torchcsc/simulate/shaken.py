@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from torchcsc.ops.fourier import convolve, spectrum
 from torchcsc.ops.scales import centred
-from torchcsc.ops.tone import SRGB_GAMMA, ToneCurve
+from torchcsc.ops.tone import ToneCurve
 from torchcsc.psf.builders import gaussian_psf, motion_psf
 from torchcsc.simulate.blurs import random_tremor, varied_psf, warped
 from torchcsc.simulate.cameras import Camera
@@ -51,18 +51,11 @@ def quiet_camera(random: Generator) -> Camera:
     return camera._replace(noise=noise, wrong_psf=False, holes=False, stuck=0)
 
 
-def random_shaken(
-    photo: Tensor, size: int, width: int, random: Generator, night: bool = False
-) -> Shaken:
-    """Photograph a frame of about ``size`` pixels through a blur of ``width``, which may be 1.
-
-    At ``night`` the scene is dark, and has many points of light.
-    """
+def random_shaken(photo: Tensor, size: int, width: int, random: Generator) -> Shaken:
+    """Photograph a frame of about ``size`` pixels through a blur of ``width``, which may be 1."""
     psf, camera = random_camera_blur(width, random), quiet_camera(random)
     if width == 1 and random.random() < 0.4:  # Many sharp pictures have been freed of noise.
         camera = camera._replace(noise=0)
-    if night:
-        camera = camera._replace(lighting="night", gamma=SRGB_GAMMA, file="JPEG", quality=90)
     uniformity = one_of(UNIFORMITIES, random) if width >= 7 else "even"
     if uniformity == "subject":
         psf = motion_psf(random.uniform(0.6, 1) * width, random.uniform(0, 180))
