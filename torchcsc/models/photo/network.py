@@ -44,20 +44,27 @@ class PhotoCSC(DictionaryModule):
         sparse: Whether each code step is that of a weighted ℓ1 norm, as in ``"photo-2"``.
             Otherwise, as in ``"photo"``, the networks also add a shift to every code: the prior is
             then a CNN, and the ``objective`` of a solution means nothing.
+        consistent: Whether ``Deblur`` keeps the input wherever a sparse model's result does not
+            fit it. Training on pairs turns this off, since they may hold any degradation.
     """
 
-    stored_arguments = ("stages", "width", "sparse")
+    stored_arguments = ("stages", "width", "sparse", "consistent")
     padding, init = "auto", "predict"
     _version = 2  # Version 1 had other names for the parts.
-    sparse = False  # Pickles from before it existed fall back on this.
+    sparse, consistent = False, True  # Pickles from before these existed fall back on them.
 
     def __init__(
-        self, dictionary: DictionaryLike, stages: int, width: int, sparse: bool = False
+        self,
+        dictionary: DictionaryLike,
+        stages: int,
+        width: int,
+        sparse: bool = False,
+        consistent: bool = True,
     ) -> None:
         super().__init__()
         self.stages = checks.integer("stages", stages, 1)
         self.width = checks.integer("width", width, 1)
-        self.sparse = bool(sparse)
+        self.sparse, self.consistent = bool(sparse), bool(consistent)
         scales = as_scales(dictionary)
         if [x.shape for x in scales] != [(FILTERS, 3, SIZE, SIZE)]:
             shapes = [tuple(x.shape) for x in scales]

@@ -105,7 +105,7 @@ class PhotoRestorer(Restorer):
             photograph = observe(*given, sparse=self.robust, pattern=planes.pattern)
             return photograph, self.model.restore(photograph)
 
-        if self.robust and planes.pattern is None:
+        if self.robust and self.model.consistent and planes.pattern is None:
             return consistent(under, planes.images, planes.mask, planes.psf)
         photograph, restored = under(planes.mask)
         return photograph.observation.window.crop(restored)
