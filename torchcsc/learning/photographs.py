@@ -53,7 +53,9 @@ class PhotoTask(RestorationTask):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        teacher: Any = load_model("photo").requires_grad_(False) if self.model.sparse else None
+        # A user's own images and blur are learned better without the teacher.
+        taught = self.model.sparse and self.recipe.variant == "photo-2"
+        teacher: Any = load_model("photo").requires_grad_(False) if taught else None
         self.teacher = teacher
 
     @property
