@@ -15,7 +15,8 @@ def working_grey(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     missing = torch.zeros_like(image[:, :1], dtype=torch.bool)
     if mask is not None:
         missing = (mask == 0).expand_as(image).any(1, keepdim=True)
-    grey = luma(image)
+    # The search amplifies rounding, so bytes are first scaled exactly as a tensor of them would be.
+    grey = luma(image / 255 if image.max() > 2 else image).contiguous()
     if missing.any():
         grey = fill_holes(grey * ~missing, (~missing).to(grey.dtype))
     # Lamps are clipped far above the rest of the scene; white paper is not.
