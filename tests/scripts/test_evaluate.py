@@ -58,12 +58,13 @@ def write_images(folder, count, image):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this looks like photon counts")
-def test_the_photo_model_beats_total_variation_and_harms_no_image(run):
+def test_the_photo_models_beat_total_variation_and_harm_no_image(run):
     table = run("photo", "--quick")
     assert list(table) == list(TABLES["photo"].rows)
     for name, row in table.items():
-        assert mean(row["input"]) < mean(row["total variation"]) < mean(row['`"photo"`']), name
-        assert float(row["least gain"]) > 0, name
+        worse = min(mean(row['`"photo"`']), mean(row['`"photo-2"`']))
+        assert mean(row["input"]) < mean(row["total variation"]) < worse, name
+        assert min(map(float, row["least gain"].split("/"))) > 0, name
 
 
 @pytest.mark.filterwarnings("ignore:parts of the image disagree")

@@ -26,6 +26,7 @@ HALO = 0.0005  # the least share of a lamp's light that a sample of its halo get
 GROSS = 50  # A squared residual of so many noise variances is masked out for a second pass.
 RINGING = 0.06  # the share of the largest misfit nearby, below which one counts as its ringing
 NARROW = 0.4  # A narrow PSF leaves this share of its light within one pixel of its origin.
+ASYMMETRY = 0.1  # the most light by which a symmetric PSF differs from its mirror images
 RIM = 3  # pixels along the frame
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
@@ -87,22 +88,26 @@ def _share_to_keep(
     # The ringing around a gross misfit fits badly too, but far less so.
     gross = worse > (RINGING * functional.max_pool2d(worse, 25, 1, 12)).clamp_min(GROSS)
     share = _spread((4 * (ratio - 1)).clamp(0, 1), given)
-    if psf is not None and may_hold(narrow := _is_narrow(psf)):
+    if psf is not None and may_hold(suited := _suits_mirroring(psf)):
         mirrored = (misfit(window.mirror(window.crop(x))) for x in (result, untouched))
-        share = share.maximum(narrow * _share_at_frame(own, *mirrored))
+        share = share.maximum(suited * _share_at_frame(own, *mirrored))
     return share, _spread(gross.to(ratio), given)
 
 
-def _is_narrow(psf: Tensor) -> Tensor:
+def _suits_mirroring(psf: Tensor) -> Tensor:
+    """Tell whether each PSF is narrow, and is its own mirror image along both axes."""
     rows, columns = (slice(max(n // 2 - 1, 0), n // 2 + 2) for n in psf.shape[2:])
-    return psf[..., rows, columns].sum((2, 3), keepdim=True) > NARROW
+    narrow = psf[..., rows, columns].sum((2, 3), keepdim=True) > NARROW
+    asymmetry = (psf - psf.flip(2)).abs() + (psf - psf.flip(3)).abs()
+    return narrow & (asymmetry.sum((2, 3), keepdim=True) < ASYMMETRY)
 
 
 def _share_at_frame(own: Tensor, mirrored: Tensor, theirs: Tensor) -> Tensor:
     """Return the input's weight where the result fits only with what it supposes beyond the frame.
 
-    The caller gets none of that, and measures a mirrored image. Under a narrow PSF the two should
-    nearly agree. The maps are the result's misfit, and the mirrored result's and input's.
+    The caller gets none of that, and measures a mirrored image. Under a narrow, symmetric PSF the
+    two should nearly agree. The maps are the misfits of the result, and of it and the input
+    mirrored.
     """
     usual, ours, allowed = (local_mean(_cells(x), (7, 7)) for x in (own, mirrored, theirs))
     excess = 1 - ((1.25 * allowed + usual.clamp_min(1)) / ours).sqrt()
