@@ -29,9 +29,9 @@ PLAINLY_SHARP = -18  # An image that is blurred less is not searched.
 SHARP = -10  # One that is blurred less counts as sharp.
 GOOD = -6  # A PSF with a smaller error ends the search.
 EXACT = -12  # One with a smaller error is undone at full strength.
-LEAST_CONFIDENCE, LEAST_STRENGTH = 0.575, 0.25
+LEAST_CONFIDENCE, LEAST_STRENGTH = 0.565, 0.25
 # The search picks the PSF that scores best, so its log odds are too high, and are scaled by this.
-ODDS_SCALE = 0.75
+ODDS_SCALE = 0.65
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
 LEAST_GAIN_IF_SHARP = 4
 SHAPE_GAIN, SHAPE_ODDS = 2, 1.5  # dB and log odds that a named shape gets for matching the estimate
