@@ -303,3 +303,11 @@ def test_only_a_psf_of_the_wrong_size_is_resized():
     image = shot(0, motion_psf(15, 30), (160, 160))[1]
     zoom = restore(image, motion_psf(13.5, 30), model="photo-2", full_output=True)[1].zoom
     assert zoom == pytest.approx(15 / 13.5, abs=0.04)
+
+
+def test_a_small_bird_in_focus_is_not_taken_for_stuck_pixels():
+    image = np.random.default_rng(0).normal(np.linspace(0.7, 0.9, 64) * np.ones((64, 1)), 0.005)
+    bird = np.s_[30:33, 30:33]
+    image[bird] -= [[0.2, 0.05, 0], [0.15, 0.55, 0.2], [0, 0.2, 0.15]]
+    restored = restore(image, gaussian_psf(1.5), noise=0.005, model="photo-2")
+    assert restored[bird] == pytest.approx(image[bird], abs=0.02)

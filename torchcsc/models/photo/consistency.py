@@ -28,6 +28,7 @@ RINGING = 0.06  # the share of the largest misfit nearby, below which one counts
 NARROW = 0.4  # A narrow PSF leaves this share of its light within one pixel of its origin.
 ASYMMETRY = 0.1  # the most light by which a symmetric PSF differs from its mirror images
 RIM = 3  # pixels along the frame
+NEIGHBOURS = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
 Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
 
 
@@ -38,30 +39,31 @@ def consistent(restore: Restore, given: Tensor, mask: Tensor | None, psf: Tensor
     area within the PSF's width of it, since what is left of a margin would still not fit.
     """
     photograph, restored = restore(mask)
-    share, gross = _share_to_keep(photograph, restored, given, psf)
-    weight = torch.ones_like(share) if mask is None else mask
+    weight = torch.ones_like(given[:, :1]) if mask is None else mask
+    share, gross = _share_to_keep(photograph, restored, given, weight, psf)
     if has_values(gross) and gross.any():
         reach = 1 if psf is None else max(psf.shape[2:])
         gross = gross.masked_fill(dilate(gross >= 1, reach) & _flat(given), 1)
         rest = weight * (gross < 1)
         usable = (rest > 0).flatten(2).any(2).all(1).view(-1, 1, 1, 1)
-        photograph, restored = restore(rest.where(usable, weight))
-        share = gross.maximum(_share_to_keep(photograph, restored, given, psf)[0])
+        rest = rest.where(usable, weight)
+        photograph, restored = restore(rest)
+        share = gross.maximum(_share_to_keep(photograph, restored, given, rest, psf)[0])
     return torch.lerp(photograph.observation.window.crop(restored), given, share * (weight > 0))
 
 
 @torch.no_grad()
 def _share_to_keep(
-    photograph: Photograph, restored: Tensor, given: Tensor, psf: Tensor | None
+    photograph: Photograph, restored: Tensor, given: Tensor, mask: Tensor, psf: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return the input's blending weight and a mask of gross misfits, each ``(B, 1, H, W)``."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
-    tone, observed = degradation.tone(), problem.weight > 0
+    tone = degradation.tone()
     bottom, top, noise, gamma = (
         x.view(-1, 1, 1, 1)
         for x in (degradation.bottom, degradation.top, degradation.noise(), degradation.gamma)
     )
-    precision = window.crop(observed) / noise
+    precision = (mask > 0) / noise
     target = given.minimum(top)
 
     if photograph.lamps is not None:
@@ -76,10 +78,11 @@ def _share_to_keep(
 
     # The result is judged as it will be stored, but a lamp needs its light to explain its halo.
     stored = restored.clamp(bottom, top.where(gamma == 1, torch.inf))
-    result, untouched = tone.linearise(stored), problem.signal.where(observed, guess)
+    result, seen = tone.linearise(stored), window.pad((mask > 0).expand_as(given))
+    untouched = tone.linearise(window.pad(given)).where(seen, guess)
     own = misfit(result)
     ours, unclipped = _robust_mean(own), _robust_mean(misfit(tone.linearise(restored)))
-    theirs = _around(_cells(misfit(untouched)))
+    theirs = _robust_mean(misfit(untouched))
     # An inexact PSF drives pure colours out of range. That is no sign that they were sharp.
     ratio = torch.maximum(
         ours / (theirs + MARGIN), unclipped / (UNEXPLAINED * theirs + FAR_ABOVE_NOISE)
@@ -130,9 +133,16 @@ def _spread(cells: Tensor, like: Tensor) -> Tensor:
 
 
 def _robust_mean(misfit: Tensor) -> Tensor:
-    """Average around each cell. The two worst pixels do not count, so stuck ones stay removed."""
-    worst = functional.max_pool2d(functional.max_pool2d(misfit, CELL, ceil_mode=True), 3, 1, 1)
-    return _around(_cells(misfit)) - 2 * worst / (3 * CELL) ** 2
+    """Average around each cell, with no pixel counting for more than two of its neighbours do.
+
+    So stuck pixels stay removed, even in pairs, but a small bird or a star is kept.
+    """
+    (height, width), padded = misfit.shape[2:], functional.pad(misfit, (1, 1, 1, 1))
+    first = second = torch.zeros_like(misfit)
+    for row, column in NEIGHBOURS:
+        other = padded[..., row : row + height, column : column + width]
+        first, second = first.maximum(other), second.maximum(first.minimum(other))
+    return _around(_cells(misfit.minimum(second)))
 
 
 def _cells(pixels: Tensor) -> Tensor:
