@@ -172,13 +172,14 @@ def test_a_run_of_version_2_resumes(tmp_path):
 
 def test_a_name_keeps_its_weights():
     files = (Path(__file__).parents[1] / "weights").glob("*.safetensors")
-    files = [x for x in files if "may still change" not in x.with_suffix(".md").read_text()]
     assert {x.stem: hashlib.sha256(x.read_bytes()).hexdigest()[:12] for x in files} == {
         "admm": "aef858aab7d7",
         "colour": "a9b6c332210f",
         "paper": "e787e00ca652",
         "photo": "fe1cf4e94441",
+        "photo-2": "102419998c89",
         "photons": "8f2d22365ef5",
+        "psf-quality": "a84c4a8522ea",
         "psf-refiner": "50d5dec2e385",
         "unrolled-plain": "b1a8bfed3863",
         "unrolled": "a0a76c5fa979",
