@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,8 @@ def train_model(
         output: A folder for ``best.safetensors``, ``last.safetensors``, the checkpoint,
             ``metrics.jsonl``, ``curves.png`` and, if it is installed, TensorBoard's logs.
         recipe: How to train, and the variant and sizes of a new model. For pairs, the default is
-            ``Recipe(steps=1000, learning_rate=0.001, validate_every=100)``.
+            ``Recipe(steps=1000, learning_rate=0.001, validate_every=100)``. That rate
+            also replaces a recipe's default one, 0.004, when ``"photo-2"`` is fine-tuned.
         start: The name or path of weights to go on from, ``"new"`` for the recipe's model, or a
             module of your own, which is trained in place. The default is ``"auto"`` for pairs,
             and ``"new"`` for photographs or if the recipe sets a variant or size.
@@ -88,6 +90,9 @@ def train_model(
     if start is None:
         start = "new" if sized or _is_path(data) else "auto"
     model = _trainable(start, recipe)
+    tuned = isinstance(model, PhotoCSC) and model.sparse and start != "new"
+    if tuned and recipe.learning_rate == Recipe.learning_rate:
+        recipe = replace(recipe, learning_rate=RECIPE.learning_rate)  # 0.004 would spoil it.
     if _is_path(data):
         task = _photographs_task(model, recipe, data, psf, operator)
     else:
