@@ -54,8 +54,8 @@ class PhotoTask(RestorationTask):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         # A user's own images and blur are learned better without the teacher.
-        taught = self.model.sparse and self.recipe.variant == "photo-2"
-        teacher: Any = load_model("photo").requires_grad_(False) if taught else None
+        distilling = self.model.sparse and self.recipe.variant == "photo-2"
+        teacher: Any = load_model("photo").requires_grad_(False) if distilling else None
         self.teacher = teacher
 
     @property

@@ -90,8 +90,8 @@ def train_model(
     if start is None:
         start = "new" if sized or _is_path(data) else "auto"
     model = _trainable(start, recipe)
-    tuned = isinstance(model, PhotoCSC) and model.sparse and start != "new"
-    if tuned and recipe.learning_rate == Recipe.learning_rate:
+    fine_tuning = isinstance(model, PhotoCSC) and model.sparse and start != "new"
+    if fine_tuning and recipe.learning_rate == Recipe.learning_rate:
         recipe = replace(recipe, learning_rate=RECIPE.learning_rate)  # 0.004 would spoil it.
     if _is_path(data):
         task = _photographs_task(model, recipe, data, psf, operator)

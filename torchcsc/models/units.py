@@ -13,7 +13,7 @@ from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import per_sample
 
 CONTRAST = 0.2  # Trained models see images of zero mean and this standard deviation.
-END_WEIGHT = 0.03  # of the highest and lowest samples, which are all that some drawings have
+END_WEIGHT = 0.03  # of the highest and lowest samples; not 0, since a drawing may have no others
 
 
 class Units(NamedTuple):
@@ -25,7 +25,7 @@ class Units(NamedTuple):
     @classmethod
     def standard(cls, images: Tensor, mask: Tensor | None, least: Tensor) -> Self:
         """Standardise to zero mean and ``CONTRAST``; a deviation below ``least`` counts as that."""
-        return cls._by(partial(average, mask=mask), images, least)
+        return cls._from_moments(partial(average, mask=mask), images, least)
 
     @classmethod
     def robust(cls, images: Tensor, mask: Tensor | None, least: Tensor) -> Self:
@@ -36,10 +36,14 @@ class Units(NamedTuple):
         inner = (images > lowest(images, mask)) & (images < highest(images, mask))
         weights = images.new_ones(()).where(inner, END_WEIGHT)
         total = average(weights, mask)
-        return cls._by(lambda values: average(weights * values, mask) / total, images, least)
+        return cls._from_moments(
+            lambda values: average(weights * values, mask) / total, images, least
+        )
 
     @classmethod
-    def _by(cls, mean_of: Callable[[Tensor], Tensor], images: Tensor, least: Tensor) -> Self:
+    def _from_moments(
+        cls, mean_of: Callable[[Tensor], Tensor], images: Tensor, least: Tensor
+    ) -> Self:
         mean = mean_of(images)
         variance = torch.maximum(mean_of((images - mean).square()), per_sample(least, mean) ** 2)
         return cls(mean, (variance + torch.finfo(images.dtype).tiny).sqrt() / CONTRAST)

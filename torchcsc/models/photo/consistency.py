@@ -106,11 +106,10 @@ def _suits_mirroring(psf: Tensor) -> Tensor:
 
 
 def _share_at_frame(own: Tensor, mirrored: Tensor, theirs: Tensor) -> Tensor:
-    """Return the input's weight where the result fits only with what it supposes beyond the frame.
+    """Return the input's blending weight at the frame, where the mirrored result fits badly.
 
-    The caller gets none of that, and measures a mirrored image. Under a narrow, symmetric PSF the
-    two should nearly agree. The maps are the misfits of the result, and of it and the input
-    mirrored.
+    The maps are misfits: ``own`` of the result with its predicted surroundings, which the caller
+    does not get; ``mirrored`` and ``theirs`` of the result and the input with mirror padding.
     """
     usual, ours, allowed = (local_mean(_cells(x), (7, 7)) for x in (own, mirrored, theirs))
     excess = 1 - ((1.25 * allowed + usual.clamp_min(1)) / ours).sqrt()
