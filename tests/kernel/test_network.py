@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.kernel.reference import check_coder
 from torchcsc import Deblur, motion_psf
-from torchcsc.kernel import build, network, unavailable
+from torchcsc.kernel import abi, build, network, unavailable
 
 pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
 
@@ -38,8 +38,8 @@ def test_a_stage_at_widths_that_the_kernel_takes_wholly_or_in_part(width, sparse
 def test_inference_uses_the_kernel_and_agrees_with_the_path_for_gradients(channels, monkeypatch):
     torch.manual_seed(0)
     image = torch.rand(2, channels, 12, 12).kron(torch.ones(7, 6)) + torch.randn(84, 72) / 50
-    deblur, calls, call = Deblur(motion_psf(7, 20), 0.02), [], network._call
-    monkeypatch.setattr(network, "_call", lambda *given: (calls.append(given[1]), call(*given)))
+    deblur, calls, call = Deblur(motion_psf(7, 20), 0.02), [], abi.call
+    monkeypatch.setattr(abi, "call", lambda *given: (calls.append(given[1]), call(*given)))
     recorded = deblur(image.clone().requires_grad_())
     assert not calls
     torch.testing.assert_close(deblur(image), recorded, atol=2e-4, rtol=0)

@@ -1,10 +1,12 @@
 """The C interface of ``csrc/kernel.cpp``, as ctypes sees it."""
 
 import ctypes
+from collections.abc import Callable
 from ctypes import POINTER, c_bool, c_double, c_int, c_int64, c_void_p
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 
 def _named(kind: type, names: str) -> list[tuple[str, type]]:
@@ -59,6 +61,25 @@ class Maps(ctypes.Structure):
     _fields_ = (("data", c_void_p), ("sample_stride", c_int64))
 
 
+class Transform(ctypes.Structure):
+    """``Transform`` in ``csrc/spectra.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "images spectra"),
+        *_named(c_int64, "planes height width inverse"),
+    )
+
+
+class Product(ctypes.Structure):
+    """``Product`` in ``csrc/matrices.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "left right weights out"),
+        *_named(c_int64, "count rows inner columns"),
+        *_named(c_int64, "matrix_stride row_stride inner_stride conjugate_left"),
+    )
+
+
 class Convolution(ctypes.Structure):
     """``Convolution`` in ``csrc/winograd.h``."""
 
@@ -102,6 +123,8 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_destroy, None, (c_void_p,)),
         (library.csc_direct_step, c_bool, (POINTER(Direct), c_int)),
         (library.csc_direct_gradients, c_bool, (POINTER(Direct), c_int)),
+        (library.csc_transform, c_bool, (POINTER(Transform), c_int)),
+        (library.csc_multiply, c_bool, (POINTER(Product), c_int)),
         (library.csc_convolve, c_bool, (POINTER(Convolution), c_int)),
         (library.csc_read_codes, c_bool, (POINTER(Reading), c_int)),
         (library.csc_shrink_codes, c_bool, (POINTER(Shrinking), c_int)),
@@ -110,3 +133,13 @@ def open_library(path: Path) -> ctypes.CDLL:
     # Looking a symbol up in torch's extension also searches the OpenMP runtime that it links.
     library.csc_share_threads(getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None))
     return library
+
+
+def call(
+    function: Callable[..., bool], structure: type[ctypes.Structure], *fields: Tensor | float | None
+) -> None:
+    """Pass the fields as one structure, and each tensor as the address of a contiguous one."""
+    held = [x.contiguous() if isinstance(x, Tensor) else x for x in fields]
+    values = [x.data_ptr() if isinstance(x, Tensor) else x for x in held]
+    if not function(ctypes.byref(structure(*values)), torch.get_num_threads()):
+        raise MemoryError("the CPU kernel ran out of memory")

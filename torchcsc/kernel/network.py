@@ -1,7 +1,6 @@
 """The kernel's parts of the photograph model, for inference. Maps have their channels last."""
 
-import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -35,7 +34,7 @@ def convolve(
     maps = _channels_last(maps)
     out = torch.empty_like(maps)
     tensors = maps, weights, bias, None if added is None else _channels_last(added), out
-    _call(build.library().csc_convolve, abi.Convolution, *tensors, *maps.shape, rectify)
+    abi.call(build.library().csc_convolve, abi.Convolution, *tensors, *maps.shape, rectify)
     return out.permute(0, 3, 1, 2)
 
 
@@ -65,8 +64,8 @@ def read_codes(
         held = [plane[n].contiguous() for plane in planes]
         addresses = torch.tensor([plane.data_ptr() for plane in held], device=dense.device)
         tensors = dense[n], unit[n], local_mean[n], addresses, slope, levels[n], weights.T, bias[n]
-        state = None if previous is None else previous[n]
-        _call(build.library().csc_read_codes, abi.Reading, *tensors, state, out[n], *sizes, memory)
+        features = None if previous is None else previous[n], out[n]
+        abi.call(build.library().csc_read_codes, abi.Reading, *tensors, *features, *sizes, memory)
     return out.permute(0, 3, 1, 2)
 
 
@@ -90,18 +89,9 @@ def shrink_codes(
     sizes = dense.shape[1] * dense.shape[2], dense.shape[3], before.shape[1], features.shape[3]
     for n, unit in enumerate(units.flatten(1)):
         tensors = dense[n], features[n], weights.T * unit, bias * unit, before[n], after[n]
-        _call(build.library().csc_shrink_codes, abi.Shrinking, *tensors, *sizes, bound)
+        abi.call(build.library().csc_shrink_codes, abi.Shrinking, *tensors, *sizes, bound)
     return dense.permute(0, 3, 1, 2)
 
 
 def _channels_last(maps: Tensor) -> Tensor:
     return maps.permute(0, 2, 3, 1).contiguous()
-
-
-def _call(
-    function: Callable[..., bool], structure: type[ctypes.Structure], *fields: Tensor | float | None
-) -> None:
-    held = [x.contiguous() if isinstance(x, Tensor) else x for x in fields]
-    values = [x.data_ptr() if isinstance(x, Tensor) else x for x in held]
-    if not function(ctypes.byref(structure(*values)), torch.get_num_threads()):
-        raise MemoryError("the CPU kernel ran out of memory")

@@ -9,8 +9,10 @@ from torchcsc.backends.bank import Bank
 from torchcsc.backends.conv import ConvBank
 from torchcsc.backends.direct import DirectBank
 from torchcsc.backends.fourier import FourierBank
+from torchcsc.backends.matrices import MatrixBank
 from torchcsc.backends.strided import StridedBank
 from torchcsc.backends.tiled import RecordingTiledBank, TiledBank, fits_tile
+from torchcsc.kernel import spectra
 from torchcsc.ops.geometry import Geometry
 from torchcsc.ops.gram import FEW_CHANNELS, is_small
 from torchcsc.ops.scales import widest
@@ -18,6 +20,7 @@ from torchcsc.runtime import has_values
 from torchcsc.solvers.problem import Problem
 
 BACKENDS = ("auto", "fft", "conv", "kernel")
+LARGE_BATCH, MANY_CHANNELS = 16, 48
 
 
 def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool = False) -> Bank:
@@ -35,6 +38,8 @@ def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool =
     first_layer = recording and channels > 1 and size == (3, 3)
     if first_layer and backend == "auto" and _suits_direct_kernel(problem):
         return DirectBank(problem.scales[0], measure)
+    if backend == "auto" and matrices_pay(problem):
+        return MatrixBank(problem.scales, grid, measure)
     direct = convolvable and (first_layer or suits_convolution(channels, size, geometry))
     if backend == "conv" or problem.frame is not None or (backend == "auto" and direct):
         return ConvBank(problem.scales, geometry, grid, problem.frame, measure)
@@ -62,10 +67,25 @@ def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: boo
 
 
 def _suits_direct_kernel(problem: Problem) -> bool:
-    geometry, (first, *others) = problem.geometry, problem.scales
-    dense = geometry.phases == geometry.groups == 1 and geometry.extent((3, 3)) == (3, 3)
-    plain = dense and problem.frame is None and not others and first.shape[1] <= FEW_CHANNELS
+    first, *others = problem.scales
+    plain = _is_dense(problem) and not others and first.shape[1] <= FEW_CHANNELS
     return plain and not _kernel_obstacle(problem) and kernel.build.ready()
+
+
+def matrices_pay(problem: Problem) -> bool:
+    """A batch must share the cost of reading the matrices, and many channels that of the DFTs."""
+    size, (batch, channels, *grid) = widest(problem.scales), problem.signal.shape
+    if not (_is_dense(problem) and spectra.takes(grid) and is_small(size) and min(size) >= 3):
+        return False
+    many = batch >= LARGE_BATCH and min(channels, problem.sparsity.shape[1]) >= MANY_CHANNELS
+    return many and not _tensor_obstacle(problem) and kernel.build.ready()
+
+
+def _is_dense(problem: Problem) -> bool:
+    """Whether the convolution is periodic, and has no stride, dilation or groups."""
+    geometry, size = problem.geometry, widest(problem.scales)
+    plain = geometry.phases == geometry.groups == 1 and geometry.extent(size) == size
+    return plain and problem.frame is None
 
 
 def _kernel_pays(problem: Problem) -> bool:
@@ -81,14 +101,21 @@ def _kernel_obstacle(problem: Problem) -> str | None:
     signal = problem.signal
     if problem.penalty is not None:
         return "it has the ℓ1 penalty alone"
-    if not signal.is_cpu or signal.dtype != torch.float32:
-        return f"it needs float32 on the CPU, got {signal.dtype} on {signal.device}"
-    if not has_values(*problem.tensors()):
-        return "it cannot be compiled, traced or transformed"
+    if obstacle := _tensor_obstacle(problem):
+        return obstacle
     if len(signal) == 0:
         return "the batch is empty"
     if math.prod(problem.sparsity.shape[2:]) > 1:
         return "it needs an alpha that is constant over each code map"
     if not any(fits_tile(scale, signal) for scale in problem.scales):
         return f"it does not cover filters of shape {[tuple(s.shape) for s in problem.scales]}"
+    return None
+
+
+def _tensor_obstacle(problem: Problem) -> str | None:
+    signal = problem.signal
+    if not signal.is_cpu or signal.dtype != torch.float32:
+        return f"it needs float32 on the CPU, got {signal.dtype} on {signal.device}"
+    if not has_values(*problem.tensors()):
+        return "it cannot be compiled, traced or transformed"
     return None

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchcsc.backends.bank import Bank, Shrinkage, relax
 from torchcsc.ops.fourier import invert, power, spectrum, transform
-from torchcsc.ops.gram import GramSolver, gram, gram_of_spectra
+from torchcsc.ops.gram import gram, gram_of_spectra
 from torchcsc.ops.sampling import aliased
 from torchcsc.ops.scales import stack_scales
+from torchcsc.solvers.linear_system import GramSolver
 from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
 from torchcsc.solvers.splits import Unmasked
 
@@ -21,10 +22,10 @@ from torchcsc.solvers.splits import Unmasked
 class DataStep:
     """The x-step, and the updates of ``y1`` and ``u1``. It leaves its result in ``state.pull``."""
 
-    def __init__(self, problem: Problem, split: Unmasked) -> None:
+    def __init__(self, problem: Problem, split: Unmasked, compiled: bool = False) -> None:
         self.problem, self.split = problem, split
         self.gram, system = _grams(problem, split.gain)
-        self.solver = GramSolver(system, split.ridge)
+        self.solver = GramSolver(system, split.ridge, compiled)
         self.ridge = per_sample(split.ridge, problem.signal)
 
     def __call__(self, state: State) -> State:
@@ -62,7 +63,7 @@ class Step:
 
     def __init__(self, problem: Problem, penalties: Penalties, bank: Bank, split: Unmasked) -> None:
         self.problem, self.bank = problem, bank
-        self.data_step = DataStep(problem, split)
+        self.data_step = DataStep(problem, split, compiled=bank.name == "kernel")
         self.code_step = CodeStep(bank, problem.shrinkage(penalties, split.gain, split.relaxation))
 
     def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchcsc.ops.complex_maps import to_complex
 from torchcsc.ops.fourier import invert, transform
-from torchcsc.ops.gram import GramSolver
 from torchcsc.solvers.arguments import Observation
 from torchcsc.solvers.driver import Outcome
+from torchcsc.solvers.linear_system import GramSolver
 from torchcsc.solvers.monitor import StageHistory
 from torchcsc.solvers.problem import Penalties, Problem, State, starting_state
 from torchcsc.solvers.solution import Solution

@@ -2,7 +2,9 @@
 #include "coding.h"
 #include "direct.h"
 #include "gradients.h"
+#include "matrices.h"
 #include "plan.h"
+#include "spectra.h"
 #include "winograd.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
@@ -59,6 +61,14 @@ EXPORT bool csc_direct_step(const Direct* io, int threads) {
 
 EXPORT bool csc_direct_gradients(const Direct* io, int threads) {
     return succeeds([&] { direct_gradients(*io, threads); });
+}
+
+EXPORT bool csc_transform(const Transform* io, int threads) {
+    return succeeds([&] { transform(*io, threads); });
+}
+
+EXPORT bool csc_multiply(const Product* io, int threads) {
+    return succeeds([&] { multiply(*io, threads); });
 }
 
 EXPORT bool csc_convolve(const Convolution* io, int threads) {

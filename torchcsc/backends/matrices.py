@@ -1,0 +1,103 @@
+"""The back end for small filters on many channels, as one matrix product at each frequency.
+
+For a batch, that takes a quarter of the operations of a direct 3×3 convolution (Mathieu, Henaff and
+LeCun, 2014).
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.kernel import spectra
+from torchcsc.kernel.differentiable import kernel_can_read
+from torchcsc.ops.fourier import invert, multiplicity, transform
+from torchcsc.ops.gram import tap_spectra
+from torchcsc.ops.scales import Scales, stack_scales
+
+
+class RowSpectra(NamedTuple):
+    """Turns ``(batch, C, *grid)`` into spectra ``(frequencies · groups, batch, C / groups)``.
+
+    With ``compiled``, the kernel does so where it can.
+    """
+
+    grid: tuple[int, ...]
+    groups: int
+    compiled: bool
+
+    def of(self, images: Tensor) -> Tensor:
+        if self._in_kernel(images):
+            return spectra.transform(images)
+        rows = transform(images, len(self.grid)).flatten(2).unflatten(1, (self.groups, -1))
+        return rows.permute(3, 1, 0, 2).contiguous().flatten(0, 1)
+
+    def images(self, rows: Tensor) -> Tensor:
+        if self._in_kernel(rows):
+            return spectra.invert(rows, self.grid)
+        planes = rows.unflatten(0, (-1, self.groups)).permute(2, 1, 3, 0).contiguous()
+        return invert(planes.flatten(1, 2).unflatten(2, self._half()), self.grid)
+
+    def product(self, left: Tensor, right: Tensor) -> Tensor:
+        return spectra.multiply(left, right) if self._in_kernel(left, right) else left @ right
+
+    def outer(self, first: Tensor, second: Tensor, factor: float = 1) -> Tensor:
+        """Return ``factor · firstᴴ second``, weighted as products of real images are."""
+        like = first.new_empty(self._half())
+        weights = factor * multiplicity(like, self.grid).expand_as(like).flatten()
+        if self._in_kernel(first, second):
+            return spectra.multiply(first.mH, second, weights)
+        return (first * weights.repeat_interleave(self.groups).view(-1, 1, 1)).mH @ second
+
+    def _half(self) -> tuple[int, ...]:
+        return *self.grid[:-1], self.grid[-1] // 2 + 1
+
+    def _in_kernel(self, *tensors: Tensor) -> bool:
+        suitable = self.compiled and self.groups == 1 and spectra.takes(self.grid)
+        return suitable and kernel_can_read(*tensors)
+
+
+class MatrixBank(Bank):
+    name = "kernel"
+
+    def __init__(self, scales: Scales, grid: tuple[int, ...], measure: bool) -> None:
+        filters = stack_scales(scales)
+        self.rows, self.measure = RowSpectra(grid, groups=1, compiled=True), measure
+        taps = filters.flatten(2).flatten(0, 1).T
+        self.matrices = tap_spectra(taps, filters.shape[2:], grid).unflatten(1, filters.shape[:2])
+        self.adjoints = self.matrices.detach().mH.contiguous()  # Each product would copy them.
+
+    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+        operands = self.matrices, self.adjoints, self.rows
+        correlation = _Convolve.apply(pull, *operands, True)
+        new = shrinkage.apply(anchor[0].addcmul(shrinkage.gain, correlation), codes[0])
+        return Shrunk(
+            (new,),
+            (relax(anchor[0], new, shrinkage.relaxation),),
+            _Convolve.apply(new, *operands, False),
+            squared_distance(new, anchor[0]) if self.measure else None,
+        )
+
+
+class _Convolve(torch.autograd.Function):
+    """Applies ``D``, given as matrices ``(frequencies, filters, C)``, or its adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, *arguments: Any) -> Tensor:
+        matrices, adjoints, rows, adjoint = arguments
+        ctx.rows, ctx.adjoint = rows, adjoint
+        ctx.save_for_backward(x if ctx.needs_input_grad[1] else None, matrices, adjoints)
+        return rows.images(rows.product(rows.of(x), adjoints if adjoint else matrices))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        (x, matrices, adjoints), rows = ctx.saved_tensors, ctx.rows
+        if torch.is_grad_enabled():  # for a second derivative
+            adjoints = matrices.mH
+        grad, of_matrices = rows.of(grads[0]), None
+        if x is not None:
+            codes, image = (grad, rows.of(x)) if ctx.adjoint else (rows.of(x), grad)
+            of_matrices = rows.outer(codes, image)
+        of_x = rows.images(rows.product(grad, matrices if ctx.adjoint else adjoints))
+        return of_x, of_matrices, None, None, None

@@ -1,0 +1,79 @@
+"""Solving the linear system of the x-step, one frequency at a time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcsc.backends.matrices import RowSpectra
+from torchcsc.ops.fourier import invert, transform
+from torchcsc.ops.gram import FEW_CHANNELS
+from torchcsc.ops.inverse import positive_inverse
+from torchcsc.runtime import has_values, records_gradient
+
+
+class GramSolver:
+    """Applies ``(ridge + E)⁻¹`` to ``(batch, C, *grid)``; ``ridge`` is ``(batch or 1,)``.
+
+    ``compiled`` lets the kernel do the transforms.
+    """
+
+    def __init__(self, gram: Tensor, ridge: Tensor, compiled: bool = False) -> None:
+        self.block, self.compiled, self.matrices = gram.shape[2], compiled, None
+        if self.block == 1:
+            self.inverse = 1 / (ridge.view(-1, *[1] * (gram.ndim - 1)) + gram)
+            return
+        identity = torch.eye(self.block, device=gram.device, dtype=ridge.dtype)
+        # There is a matrix for each frequency and group, in that order.
+        rows = gram.flatten(3).permute(0, 3, 1, 2)
+        matrices = rows.unflatten(2, (-1, self.block)).flatten(1, 2)
+        matrices = matrices + (ridge.view(-1, 1, 1, 1) * identity).to(matrices.dtype)
+        if self.block > FEW_CHANNELS and has_values(matrices) and records_gradient(matrices):
+            self.matrices, matrices = matrices, matrices.detach()
+        self.inverse = positive_inverse(matrices)
+        if self.block <= FEW_CHANNELS:
+            rows = self.inverse.unflatten(1, (rows.shape[1], -1)).permute(0, 2, 3, 4, 1)
+            self.inverse = rows.contiguous().unflatten(4, gram.shape[3:])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        grid = x.shape[2:]
+        if self.block > FEW_CHANNELS:
+            rows = RowSpectra(grid, x.shape[1] // self.block, self.compiled)
+            if self.matrices is not None:
+                return _Solve.apply(x, self.matrices, self.inverse, rows)
+            return rows.images(_solved(x, self.inverse, rows))
+        x = transform(x, len(grid))
+        if self.block == 1:
+            return invert(x * self.inverse[:, :, 0], grid)
+        blocks = x.unflatten(1, (-1, 1, self.block))
+        return invert((self.inverse * blocks).sum(3).flatten(1, 2), grid)
+
+
+class _Solve(torch.autograd.Function):
+    """Sends the gradient to the matrices directly, which saves going back through the inverse."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, matrices: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
+        solved, ctx.rows = rows.images(_solved(x, inverse, rows)), rows
+        ctx.save_for_backward(matrices, inverse, solved)
+        return solved
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        (matrices, inverse, solved), rows = ctx.saved_tensors, ctx.rows
+        if torch.is_grad_enabled():  # for a second derivative
+            inverse = positive_inverse(matrices)
+        adjoint, solved = _solved(grads[0], inverse, rows), rows.of(solved)
+        if len(matrices) == 1:
+            outer = rows.outer(solved, adjoint, -1)[None]
+        else:
+            samples = zip(solved.split(1, dim=1), adjoint.split(1, dim=1), strict=True)
+            outer = torch.stack([rows.outer(*sample, -1) for sample in samples])
+        return rows.images(adjoint), outer.mT, None, None
+
+
+def _solved(x: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
+    """Return the spectra of the solution."""
+    if len(inverse) == 1:
+        return rows.product(rows.of(x), inverse[0].mT)
+    return torch.einsum("bfcd,fbd->fbc", inverse, rows.of(x))
