@@ -61,9 +61,9 @@ def test_a_layer_trains_by_matrices_as_it_does_by_ffts(options, create_graph, mo
     monkeypatch.setattr(bank_choice, "LARGE_BATCH", 2)
     monkeypatch.setattr(bank_choice, "MANY_CHANNELS", 5)
     torch.manual_seed(0)
-    filters, images = torch.randn(9, 6, 3, 4) / 8, torch.randn(3, 6, 7, 10)
+    filters, images = torch.randn(19, 17, 3, 4) / 14, torch.randn(3, 17, 5, 8)
     options, results = {"learn": ("dictionary", "lam"), **options}, {}
-    psf, mask = options.pop("psf", None), torch.rand(3, 1, 7, 10) > 0.2
+    psf, mask = options.pop("psf", None), torch.rand(3, 1, 5, 8) > 0.2
     for backend, dtype in (("auto", torch.float32), ("fft", torch.float64)):
         layer = MaskedCSC(filters.clone(), 0.2, iterations=5, backend=backend, **options).to(dtype)
         inputs = [images.to(dtype).detach().requires_grad_(), *layer.parameters()]

@@ -27,7 +27,7 @@ def invert(spectra: Tensor, grid: tuple[int, ...]) -> Tensor:
     """Undo ``transform``."""
     _, batch, channels = spectra.shape
     images = spectra.new_empty(batch, channels, *grid, dtype=torch.float32)
-    fields = images, spectra.resolve_conj(), batch * channels, *grid, True
+    fields = images, spectra.resolve_conj(), batch * channels, grid[0], grid[1], True
     abi.call(build.library().csc_transform, abi.Transform, *fields)
     return images
 

@@ -77,8 +77,8 @@ def matrices_pay(problem: Problem) -> bool:
     size, (batch, channels, *grid) = widest(problem.scales), problem.signal.shape
     if not (_is_dense(problem) and spectra.takes(grid) and is_small(size) and min(size) >= 3):
         return False
-    many = batch >= LARGE_BATCH and min(channels, problem.sparsity.shape[1]) >= MANY_CHANNELS
-    return many and not _tensor_obstacle(problem) and kernel.build.ready()
+    many = min(channels, problem.sparsity.shape[1]) >= max(MANY_CHANNELS, *grid)
+    return many and batch >= LARGE_BATCH and not _tensor_obstacle(problem) and kernel.build.ready()
 
 
 def _is_dense(problem: Problem) -> bool:
