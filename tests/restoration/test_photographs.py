@@ -78,6 +78,13 @@ def test_a_psf_of_the_wrong_size_is_nearly_as_good_as_the_right_one(psf, guess):
     assert gain(shot, guess, sharp) > gain(shot, guess, sharp, noise=0.01) + 1.5
 
 
+@pytest.mark.parametrize(("top", "sigma"), [(0, 1.3), (140, 1.8)])
+def test_the_colour_errors_of_a_jpeg_do_not_make_it_linear_light(top, sigma):
+    psf, scene = gaussian_psf(sigma), skimage.data.rocket()[top : top + 256, :256] / 255
+    shot = stored(blurred(scene, psf)[1], 0.005, "JPEG", quality=80)
+    assert not restore(shot, psf, full_output=True)[1].linear_light
+
+
 def test_an_edited_picture_on_white_is_not_taken_for_linear_light():
     sharp, shot = blurred((skimage.data.coffee()[:200, 200:420] / 128).clip(0, 1), STREAK)
     shot = stored(shot, format="JPEG", quality=95)
