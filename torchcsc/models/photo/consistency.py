@@ -89,7 +89,8 @@ def _share_to_keep(
     )
     worse = unclipped * (ratio > 1)
     # The ringing around a gross misfit fits badly too, but far less so.
-    gross = worse > (RINGING * functional.max_pool2d(worse, 25, 1, 12)).clamp_min(GROSS)
+    in_rows = functional.max_pool2d(worse, (1, 25), 1, (0, 12))
+    gross = worse > (RINGING * functional.max_pool2d(in_rows, (25, 1), 1, (12, 0))).clamp_min(GROSS)
     share = _spread((4 * (ratio - 1)).clamp(0, 1), given)
     if psf is not None and may_hold(suited := _suits_mirroring(psf)):
         mirrored = (misfit(window.mirror(window.crop(x))) for x in (result, untouched))

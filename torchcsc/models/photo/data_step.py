@@ -83,7 +83,8 @@ class RobustStep:
 
     def _weights(self, residual: Tensor, log_weights: Tensor) -> Tensor:
         """Weigh samples as a Cauchy loss does, and clipped ones as lower bounds."""
-        factors = functional.interpolate(log_weights.clamp(-8, 8).exp(), scale_factor=2.0)
+        factors = log_weights.contiguous().clamp(-8, 8).exp()
+        factors = functional.interpolate(factors, scale_factor=2.0)
         usual, outlying, saturated = factors.split(1, dim=1)
         weak = self.photograph.suspect | (self.photograph.clipped & (residual < 0))
         return torch.where(weak, 0.05 * saturated, usual) / (
