@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from tests.kernel.reference import check_coder
 from torchcsc import Deblur, motion_psf
 from torchcsc.kernel import abi, build, network, unavailable
+from torchcsc.psf.blind.deconvolution import strong_edges
 
 pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
 
@@ -54,3 +55,12 @@ def test_without_a_compiler_the_result_is_the_same_and_the_user_is_told(monkeypa
     monkeypatch.setattr(build, "report", said.add)
     torch.testing.assert_close(deblur(image), expected, atol=2e-4, rtol=0)
     assert said == {"no C++ compiler found"}
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(st.integers(1, 3), st.integers(1, 200), st.integers(1, 70), st.sampled_from([0, 8.5, 99]))
+def test_strong_edges_are_those_of_torch(count, height, width, limit):
+    torch.manual_seed(0)
+    grey = torch.randint(6, (count, 1, height, width))  # Whole numbers leave no doubt at the limit.
+    expected = strong_edges(grey.double(), limit)
+    assert torch.equal(network.strong_edges(grey.float(), limit).double(), expected)

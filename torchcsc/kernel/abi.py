@@ -80,6 +80,16 @@ class Product(ctypes.Structure):
     )
 
 
+class Edges(ctypes.Structure):
+    """``Edges`` in ``csrc/edges.h``."""
+
+    _fields_ = (
+        *_named(c_void_p, "images out"),
+        *_named(c_int64, "planes height width"),
+        ("limit", c_double),
+    )
+
+
 class Convolution(ctypes.Structure):
     """``Convolution`` in ``csrc/winograd.h``."""
 
@@ -125,6 +135,7 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_direct_gradients, c_bool, (POINTER(Direct), c_int)),
         (library.csc_transform, c_bool, (POINTER(Transform), c_int)),
         (library.csc_multiply, c_bool, (POINTER(Product), c_int)),
+        (library.csc_strong_edges, c_bool, (POINTER(Edges), c_int)),
         (library.csc_convolve, c_bool, (POINTER(Convolution), c_int)),
         (library.csc_read_codes, c_bool, (POINTER(Reading), c_int)),
         (library.csc_shrink_codes, c_bool, (POINTER(Shrinking), c_int)),

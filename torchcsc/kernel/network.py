@@ -1,5 +1,9 @@
-"""The kernel's parts of the photograph model, for inference. Maps have their channels last."""
+"""The kernel's parts of the photograph model and the blind search, for inference.
 
+Maps of features have their channels last.
+"""
+
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -29,8 +33,7 @@ def convolve(
     maps: Tensor, weight: Tensor, bias: Tensor, rectify: bool, added: Tensor | None
 ) -> Tensor:
     """Apply a zero-padded 3×3 convolution that keeps the channel count, by Winograd's method."""
-    basis = weight.new_tensor(WINOGRAD) / 24
-    weights = torch.kron(basis, basis) @ weight.flatten(2).permute(2, 1, 0).flatten(1)
+    weights = _filter_transform() @ weight.flatten(2).permute(2, 1, 0).flatten(1)
     maps = _channels_last(maps)
     out = torch.empty_like(maps)
     tensors = maps, weights, bias, None if added is None else _channels_last(added), out
@@ -91,6 +94,20 @@ def shrink_codes(
         tensors = dense[n], features[n], weights.T * unit, bias * unit, before[n], after[n]
         abi.call(build.library().csc_shrink_codes, abi.Shrinking, *tensors, *sizes, bound)
     return dense.permute(0, 3, 1, 2)
+
+
+def strong_edges(images: Tensor, limit: float) -> Tensor:
+    """Compute ``deconvolution.strong_edges`` for grey images."""
+    out = images.new_empty(images.shape)
+    fields = images, out, len(images), images.shape[2], images.shape[3], limit
+    abi.call(build.library().csc_strong_edges, abi.Edges, *fields)
+    return out
+
+
+@functools.cache
+def _filter_transform() -> Tensor:
+    basis = torch.tensor(WINOGRAD, dtype=torch.float32, device="cpu") / 24
+    return torch.kron(basis, basis)
 
 
 def _channels_last(maps: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 // The C interface that abi.py loads. Running out of memory is the only way to fail.
 #include "coding.h"
 #include "direct.h"
+#include "edges.h"
 #include "gradients.h"
 #include "matrices.h"
 #include "plan.h"
@@ -69,6 +70,10 @@ EXPORT bool csc_transform(const Transform* io, int threads) {
 
 EXPORT bool csc_multiply(const Product* io, int threads) {
     return succeeds([&] { multiply(*io, threads); });
+}
+
+EXPORT bool csc_strong_edges(const Edges* io, int threads) {
+    return succeeds([&] { strong_edges(*io, threads); });
 }
 
 EXPORT bool csc_convolve(const Convolution* io, int threads) {

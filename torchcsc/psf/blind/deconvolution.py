@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsc.kernel import network
 from torchcsc.ops.boundary import Window, fast_window
 from torchcsc.ops.differences import gradients, gradients_adjoint
 from torchcsc.ops.fourier import invert, laplacian_response, power, spectrum, transform
@@ -38,14 +39,15 @@ def extrapolate(view: View, psf: Tensor) -> tuple[Tensor, Window]:
 
 
 def tikhonov(observed: Tensor, blur: Tensor) -> Deconvolution:
-    """Return a deconvolution that penalises the gradients' distance from given ones, or zero."""
+    """Return a deconvolution that penalises the gradients' distance from zero, or from some ``g``.
+
+    It takes the weight of that penalty, and None or ``∇ᵀg``.
+    """
     data, squared_mtf = transform(observed, 2) * blur.conj(), power(blur)
     laplacian = laplacian_response(observed)
 
-    def deconvolve(weight: float, steps: Tensor | None) -> Tensor:
-        wanted = data
-        if steps is not None:
-            wanted = data.add(transform(gradients_adjoint(steps), 2), alpha=weight)
+    def deconvolve(weight: float, edges: Tensor | None) -> Tensor:
+        wanted = data if edges is None else data.add(transform(edges, 2), alpha=weight)
         return invert(wanted * (1 / squared_mtf.add(laplacian, alpha=weight)), observed.shape[2:])
 
     return deconvolve
@@ -55,8 +57,14 @@ def l0_deconvolution(deconvolve: Deconvolution, start: Tensor, couplings: list[i
     """Deconvolve with the L0 gradient prior of Xu et al. (2011), by half-quadratic splitting."""
     sparse = start
     for weight in (2 * L0_WEIGHT * coupling for coupling in couplings):
-        steps = gradients(sparse)
-        down, across = steps.detach().chunk(2, dim=1)
-        kept = down.square().addcmul_(across, across).gt_(L0_WEIGHT / weight)
-        sparse = deconvolve(weight, steps * kept)
+        sparse = deconvolve(weight, strong_edges(sparse, L0_WEIGHT / weight))
     return sparse
+
+
+def strong_edges(grey: Tensor, limit: float) -> Tensor:
+    """Return ``∇ᵀg``, where ``g`` are the gradients whose squared length is above the limit."""
+    if network.suits(grey):
+        return network.strong_edges(grey, limit)
+    steps = gradients(grey)
+    down, across = steps.detach().chunk(2, dim=1)
+    return gradients_adjoint(steps * down.square().addcmul_(across, across).gt_(limit))
