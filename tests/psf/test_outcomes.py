@@ -16,7 +16,7 @@ from tests.restoration.test_photographs import blurred, stored
 from torchcsc import Deblur, disk_psf, gaussian_psf, motion_psf, read_psf, restore
 from torchcsc.cli import main
 from torchcsc.ops.tone import ToneCurve
-from torchcsc.psf.blind import estimate
+from torchcsc.psf.blind import candidates, estimate
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.networks import assess
 from torchcsc.psf.blind.shapes import mismatch
@@ -42,7 +42,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def failing_search():
-    with mock.patch.object(estimate, "proposed_psfs", return_value=[motion_psf(21, 45)]):
+    with mock.patch.object(candidates, "proposed_psfs", return_value=[motion_psf(21, 45)]):
         yield
 
 

@@ -34,6 +34,8 @@ def assumptions(how: Restored, options: argparse.Namespace) -> Iterator[str]:
         blurred = how.found.outcome == "restored"
         if blurred:
             yield f"found {how.found.name or f'a blur of {width}×{height} pixels'}"
+            if how.found.psf_grid is not None:
+                yield "varying over the frame"
             if how.found.confidence is not None:
                 yield f"{min(how.found.confidence, 0.99):.0%} sure that this is better"
         else:

@@ -64,7 +64,8 @@ def deblur_for(options: Namespace) -> StackDeblur | ReshapingDeblur:
 
 def _psf(psf: Any, options: Namespace) -> Any:
     if isinstance(psf, Search):
-        return psf._replace(region=read_region(options.psf_region, options))
+        uniform = bool(options.save_psf or options.preview)  # Their file holds one PSF.
+        return psf._replace(region=read_region(options.psf_region, options), uniform=uniform)
     if options.psf_region:
         raise ValueError("--psf-region is where the blur is estimated, but --psf gives the blur")
     if not isinstance(psf, Path):

@@ -83,6 +83,8 @@ class BlurEstimate(NamedTuple):
         name: The PSF as ``--psf`` takes it, if it has a named shape.
         strength: The factor that was put on ``strength``, to allow for the PSF's error.
         advice: If the blur was not found, or a requested PSF is doubtful, what to try.
+        psf_grid: If the blur clearly differs over the frame, the PSFs of the ``VaryingBlur`` that
+            was used in the place of ``psf``.
     """
 
     psf: Tensor
@@ -91,6 +93,7 @@ class BlurEstimate(NamedTuple):
     name: str | None = None
     strength: float = 1.0
     advice: str | None = None
+    psf_grid: Tensor | None = None
 
 
 class Estimates(NamedTuple):

@@ -169,7 +169,7 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
     if planes.isinf().any():
         raise ValueError("image has infinite values; mark missing pixels with NaN")
     planes, mask = checks.observed("image", planes, ~planes.isnan())
-    found = find_blur(planes, mask, Search(size=size))
+    found = find_blur(planes, mask, Search(size=size, uniform=True))
     if found.advice is not None:
         warnings.warn(found.advice, stacklevel=2)
     return found.psf

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcsc.models.restorer import BlurEstimate, Estimates, Planes, joined
+from torchcsc.physics import VaryingBlur
 from torchcsc.progress import Progress, progress_within
 from torchcsc.psf.blind.estimate import Search, find_blur
+from torchcsc.restoration.operators import planes_for
 
 SEARCH_SHARE = 0.3  # of the progress bar
 SHARP_STRENGTH = 0.75  # for denoising an image that shows no blur
@@ -51,6 +53,8 @@ def _restored(
     restore: Restore, planes: Planes, blur: BlurEstimate, progress: Progress | None
 ) -> tuple[Tensor, Estimates]:
     """Undo the blur, or only denoise a sharp image, or only fill the holes of any other."""
+    if blur.psf_grid is not None:
+        return restore(planes_for(VaryingBlur(blur.psf_grid), planes), blur.strength, progress)
     if blur.outcome != "not found":
         strength = SHARP_STRENGTH if blur.outcome == "sharp" else blur.strength
         return restore(planes._replace(psf=blur.psf), strength, progress)

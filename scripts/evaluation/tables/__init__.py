@@ -22,6 +22,7 @@ TABLES = {
     "sparsity": sparsity.TABLE,
     "blind": blind.TABLE,
     "shakes": blind.SHAKES,
+    "roll": blind.ROLLED,
     "outcomes": blind.OUTCOMES,
     "white-noise": white_noise.TABLE,
     "denoising": denoising.TABLE,

@@ -1,22 +1,25 @@
 """Blind deblurring: how good its results are, and how far what it says of them is true."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from scipy import fft
+from torch.nn import functional
 
 from evaluation.data import Data, DataSet
 from evaluation.data_sets import COLOUR_SCENES, LEVIN_PHOTOGRAPHS, LEVIN_PSFS, bundled_images
-from evaluation.degradations import quantise, valid_blur
+from evaluation.degradations import central_part, quantise, valid_blur
 from evaluation.metrics import PSNR
-from evaluation.table import Case, Metric, Row, Table, as_floats
+from evaluation.table import Case, Metric, Row, Table, as_floats, restore_case
 from evaluation.tables import photo
 from evaluation.tables.faults import VARIED
 from torchcsc import motion_psf, read_image, restore
 from torchcsc.ops.scales import centred
+from torchcsc.psf.blind.estimate import Search
 from torchcsc.simulate.shaken import random_shaken
 
 ROW_NAMES = (
@@ -26,7 +29,8 @@ ROW_NAMES = (
     "no blur, JPEG 95",
 )
 WIDTHS = (7, 11, 15, 19, 27, 35, 47, 71)  # of the simulated blurs, in turn
-FRAME = 304
+FRAME, BLURS_EACH = 304, 3
+ROLLS = (3, 6, 9)  # pixels by which the corners move
 HIGH_CONFIDENCE = 0.9
 Pairs = dict[str, tuple[np.ndarray, np.ndarray]]  # sharp and blurred, by name
 
@@ -93,16 +97,50 @@ def sharp_pictures(data: Data) -> list[Case]:
 
 
 def simulated_blurs(data: Data) -> list[Case]:
-    """Photograph each picture through a random blur, which in a third of them is uneven."""
-    cases = []
-    for number, (name, picture) in enumerate(data.load(VARIED).items()):
-        size, width = min(FRAME, *picture.shape[:2]), WIDTHS[number % len(WIDTHS)]
+    """Photograph each picture through random blurs, of which a third are uneven."""
+    cases, pictures = [], list(data.load(VARIED).items())
+    for number, (name, picture) in enumerate(BLURS_EACH * pictures):
+        size = min(FRAME, *picture.shape[:2])
+        width = WIDTHS[(number + 3 * (number // len(pictures))) % len(WIDTHS)]
         scene = torch.from_numpy(picture).permute(2, 0, 1).float()
         shot = random_shaken(scene, size, width, np.random.default_rng(number))
         truth = centred((size, size), shot.sharp.shape[1:]).crop(shot.sharp)
         pair = (x.permute(1, 2, 0).numpy() for x in (truth, shot.stored))
         cases.append(Case(name, next(pair), quantise(next(pair)), None, shifted=True))
     return cases
+
+
+def rolled_shakes(data: Data) -> list[Case]:
+    """Join four pictures, and photograph them with a camera that shakes and rolls."""
+    cases, pictures = [], list(data.load(VARIED).values())
+    size = min(min(picture.shape[:2]) for picture in pictures)
+    for number in range(max(len(pictures) // 6, 1)):
+        random = np.random.default_rng(number)
+        a, b, c, d = (pictures[n][:size, :size] for n in random.choice(len(pictures), 4))
+        scene = np.vstack([np.hstack([a, b]), np.hstack([c, d])])
+        blurred = random.normal(_shaken(scene, ROLLS[number % len(ROLLS)], random), 0.005)
+        truth, blurred = (central_part(x, (7 * size // 4,) * 2) for x in (scene, blurred))
+        cases.append(Case(str(number), truth, quantise(blurred), None, {"psf": "auto"}, True))
+    return cases
+
+
+def _shaken(scene: np.ndarray, roll: float, random: np.random.Generator) -> np.ndarray:
+    """Average a square scene over a smooth random path of shifts and small rotations."""
+    path = (random.normal(0, 0.3, (40, 3)).cumsum(0) + random.normal(size=3)).cumsum(0)
+    path, half = path - path.mean(0), len(scene) / 2
+    shifts = path[:, :2] * random.uniform(8, 20) / np.ptp(path[:, :2], axis=0).max() / half
+    angles = path[:, 2] * roll / np.ptp(path[:, 2]) / (2**0.5 * half)
+    image, total = torch.from_numpy(scene).permute(2, 0, 1)[None].float(), torch.zeros(())
+    for (x, y), angle in zip(shifts, angles, strict=True):
+        pose = image.new_tensor([[[1, -angle, x], [angle, 1, y]]])
+        places = functional.affine_grid(pose, list(image.shape), align_corners=False)
+        total = total + functional.grid_sample(image, places, align_corners=False)
+    return total[0].permute(1, 2, 0).numpy() / len(path)
+
+
+def with_one_psf(cases: Sequence[Case], _: Metric) -> list[np.ndarray]:
+    options = {"psf": Search(uniform=True)}
+    return [restore_case(replace(case, options=options), "photo-2") for case in cases]
 
 
 def restore_and_report(case: Case, model: str) -> np.ndarray:
@@ -139,6 +177,14 @@ SHAKES = Table(
     rows={"Köhler et al.": real_shakes},
     metrics=[Metric("PSNR in dB of the luma", luma_psnr)],
     baselines={},
+    models=["photo-2"],
+)
+ROLLED = Table(
+    title="Simulated shakes with roll",
+    data_sets=[VARIED],
+    rows={"shakes with roll": rolled_shakes},
+    metrics=[PSNR],
+    baselines={"one PSF": with_one_psf},
     models=["photo-2"],
 )
 OUTCOMES = Table(

@@ -1,6 +1,6 @@
 """Blind estimation of an image's PSF: candidates are proposed, and one score decides."""
 
-from collections.abc import Iterator
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -11,15 +11,13 @@ from torchcsc.ops.colour import luma
 from torchcsc.ops.regions import Region, cropped, inside
 from torchcsc.ops.tone import ToneCurve
 from torchcsc.progress import Progress
+from torchcsc.psf.blind.candidates import Candidate, best_candidate, scored
 from torchcsc.psf.blind.evidence import unexplained_detail
-from torchcsc.psf.blind.families import BUILDERS, fit_family, named_shape
 from torchcsc.psf.blind.grey import is_featureless, working_grey
-from torchcsc.psf.blind.likelihood import maximise_likelihood
-from torchcsc.psf.blind.multistart import proposed_psfs
-from torchcsc.psf.blind.networks import assess, assess_at, assessment_shrink
-from torchcsc.psf.blind.pyramid import WIDEST_BLUR, view_of
-from torchcsc.psf.blind.quality import Quality
-from torchcsc.psf.blind.shapes import deconvolved, radius, reach, resampled
+from torchcsc.psf.blind.networks import assess_at, assessment_shrink
+from torchcsc.psf.blind.pyramid import view_of
+from torchcsc.psf.blind.shapes import deconvolved, stacked
+from torchcsc.psf.blind.varying import NODES, local_candidates
 from torchcsc.psf.builders import gaussian_psf
 from torchcsc.runtime import full_precision
 
@@ -27,15 +25,12 @@ SMALLEST_IMAGE = 40
 # These are levels of ``Quality.error``, in dB.
 PLAINLY_SHARP = -18  # An image that is blurred less is not searched.
 SHARP = -10  # One that is blurred less counts as sharp.
-GOOD = -6  # A PSF with a smaller error ends the search.
-EXACT = -12  # One with a smaller error is undone at full strength.
+EXACT = -12  # A PSF with a smaller error is undone at full strength.
 LEAST_CONFIDENCE, LEAST_STRENGTH = 0.565, 0.25
 # The search picks the PSF that scores best, so its log odds are too high, and are scaled by this.
 ODDS_SCALE = 0.65
 # The softness of an ordinary photograph promises up to this many dB, and is no blur to be undone.
 LEAST_GAIN_IF_SHARP = 4
-SHAPE_GAIN, SHAPE_ODDS = 2, 1.5  # dB and log odds that a named shape gets for matching the estimate
-SOFT_LENS = 1.3  # RMS radius in pixels; sharp pictures match narrower shapes too
 FULL_SIZE_BIAS = 2.5  # log odds by which a wide PSF scores too low on the full-size image
 MOST_UNEXPLAINED = 0.003  # in working units; nine in ten simulated wide blurs leave less
 # A picture of at least this size is taken to have the softness of a lens, with this σ in pixels.
@@ -62,12 +57,12 @@ class Search(NamedTuple):
     region: Region | None = None
     point: tuple[int, int] | None = None  # the column and row of a point of light
     white: float | None = None  # If this is given, the light of that point is stored as sRGB.
+    uniform: bool = False  # whether the caller needs one PSF for the whole frame
 
-
-class Candidate(NamedTuple):
-    psf: Tensor
-    name: str | None  # as ``--psf`` takes it
-    quality: Quality
+    def allows_grid(self) -> bool:
+        """Tell whether nothing is asked of the PSF, so that it may vary over the frame."""
+        asked = self.family, self.size, self.region, self.point
+        return not self.uniform and all(value is None for value in asked)
 
 
 @torch.no_grad()
@@ -94,70 +89,36 @@ def find_blur(
         grey, unusable = (x.to(device) for x in working_grey(image, mask))
         if is_featureless(grey):
             return BlurEstimate(identity, "not found", advice=FLAT)
-        blurredness = _scored(grey, unusable, identity, None).quality.error
+        blurredness = scored(grey, unusable, identity).quality.error
         requested = wanted.family is not None or pointed is not None
         if blurredness < PLAINLY_SHARP and not requested:
             return BlurEstimate(identity, "sharp")
         if pointed is None:
-            best = _best(_candidates(grey, unusable, wanted, progress))
+            best = best_candidate(grey, unusable, wanted.family, wanted.size, progress)
         else:
-            best = _scored(grey, unusable, pointed, None)
+            best = scored(grey, unusable, pointed)
         confidence = _confidence(grey, unusable, best)
-    least_gain = LEAST_GAIN_IF_SHARP if blurredness < SHARP else 0
-    if requested or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
-        psf, strength = best.psf.to(image.device), _strength(best)
-        if from_camera and best.name is None and pointed is None:
-            psf = deconvolved(psf, gaussian_psf(LENS))  # Only the shake is to be undone.
-        advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
-        return BlurEstimate(psf, "restored", confidence, best.name, strength, advice)
+        least_gain = LEAST_GAIN_IF_SHARP if blurredness < SHARP else 0
+        if requested or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
+            has_lens = from_camera and pointed is None
+            psf, strength = _to_undo(best, has_lens).to(image.device), _strength(best)
+            advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
+            blur = BlurEstimate(psf, "restored", confidence, best.name, strength, advice)
+            if wanted.allows_grid() and (parts := local_candidates(grey, unusable, best)):
+                grid = stacked([_to_undo(part, has_lens) for part in parts]).to(image.device)
+                grid, strength = grid.unflatten(0, (NODES, NODES)), fmean(map(_strength, parts))
+                return blur._replace(name=None, strength=strength, psf_grid=grid)
+            return blur
     if blurredness < SHARP:
         return BlurEstimate(identity, "sharp")
     return BlurEstimate(identity, "not found", advice=NOT_FOUND)
 
 
-def _best(candidates: Iterator[Candidate]) -> Candidate:
-    """Take candidates until one is good, and return the one that promises the most."""
-    best = next(candidates)
-    while best.quality.error > GOOD and (other := next(candidates, None)) is not None:
-        best = other if other.quality.gain > best.quality.gain else best
-    return best
-
-
-def _candidates(
-    grey: Tensor, unusable: Tensor, wanted: Search, progress: Progress | None
-) -> Iterator[Candidate]:
-    """Yield the result of each attempt, and last the named shapes that are nearest to the best."""
-    widest, results = wanted.size or 4 * WIDEST_BLUR, []
-    for psf in proposed_psfs(grey, unusable, wanted.size, progress):
-        view = view_of(grey, unusable, 1, max(psf.shape))
-        shape = named_shape(psf, wanted.family, view.images)
-        if shape is not None and max(shape.psf.shape) <= widest:
-            results.append(_corroborated(_scored(grey, unusable, shape.psf, shape.name)))
-        else:
-            psf = maximise_likelihood(view, psf)
-            size = [2 * min(int(n) + 2, (widest - 1) // 2) + 1 for n in reach(psf)]
-            results.append(_scored(grey, unusable, resampled(psf, 1, size), None))
-        yield results[-1]
-    best = max(results, key=lambda result: float(result.quality.gain))
-    for shape in (fit_family(name, best.psf) for name in BUILDERS if wanted.family is None):
-        if max(shape.psf.shape) <= widest:
-            yield _scored(grey, unusable, shape.psf, shape.name)
-
-
-def _scored(grey: Tensor, unusable: Tensor, psf: Tensor, name: str | None) -> Candidate:
-    psf = psf.to(grey)
-    return Candidate(psf, name, assess(grey, unusable, psf))
-
-
-def _corroborated(shape: Candidate) -> Candidate:
-    """Raise the score of a named shape with which the free estimate agrees.
-
-    The estimator is not told of that agreement, and underrates such shapes on simulated blurs.
-    """
-    if radius(shape.psf) < SOFT_LENS:
-        return shape
-    gain, odds, error = shape.quality
-    return shape._replace(quality=Quality(gain + SHAPE_GAIN, odds + SHAPE_ODDS, error))
+def _to_undo(candidate: Candidate, has_lens: bool) -> Tensor:
+    """Take the softness of the lens out of a free shape, since only the shake is to be undone."""
+    if has_lens and candidate.name is None:
+        return deconvolved(candidate.psf, gaussian_psf(LENS))
+    return candidate.psf
 
 
 def _confidence(grey: Tensor, unusable: Tensor, candidate: Candidate) -> float:

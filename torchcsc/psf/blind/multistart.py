@@ -47,10 +47,8 @@ def proposed_psfs(
 
     def run(plan: Plan) -> Tensor:
         nonlocal done
-        refiner, rounds = shipped(Refiner, grey.device), search(grey, unusable, plan)
-        psf: Any = None  # A generator is started by sending it None.
-        for _ in plan.shrinks:
-            psf, done = refiner(*rounds.send(psf)), done + 1
+        for psf in refined(grey, unusable, plan):  # noqa: B007
+            done += 1
             if progress is not None:
                 progress(math.tanh(done / USUAL_ROUNDS))
         return psf
@@ -79,6 +77,15 @@ def proposed_psfs(
             if wide:
                 yield enlarged(start, SELECTION, limit)
         yield run(Plan(steps, limit, start, SELECTION))
+
+
+def refined(grey: Tensor, unusable: Tensor, plan: Plan) -> Iterator[Tensor]:
+    """Yield the PSF after each round of the plan."""
+    refiner, rounds = shipped(Refiner, grey.device), search(grey, unusable, plan)
+    psf: Any = None  # A generator is started by sending it None.
+    for _ in plan.shrinks:
+        psf = refiner(*rounds.send(psf))
+        yield psf
 
 
 def _attempts(shape: tuple[int, ...], size: int | None, large: bool) -> Iterator[list[Plan]]:

@@ -1,0 +1,65 @@
+"""A grid of PSFs, for a shake that differs over the frame because the camera also rolled.
+
+Each part of the frame refines the PSF of the whole, as in Harmeling, Hirsch and Schölkopf (2010).
+"""
+
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchcsc.psf.blind.candidates import Candidate, likeliest, most_promising, scored
+from torchcsc.psf.blind.multistart import refined
+from torchcsc.psf.blind.pyramid import PATCH, STEP, WIDEST_BLUR, Plan, select_patches, view_of
+
+NODES = 3  # along each axis
+SHARE = 3 / 8  # of the frame's height and width, around each node
+PSFS_ACROSS = 6  # A part must be this many times as wide as the PSF.
+SHRINKS = [STEP**2, STEP**2, STEP, STEP, 1, 1]  # of the rounds in each part
+LIKELIHOOD_STEPS = 16
+# The parts must promise this many dB more than the one PSF, on average. Simulated shakes without
+# roll reach 0.4.
+LEAST_GAIN = 0.7
+Node = tuple[int, ...]  # its row and column
+
+
+def local_candidates(grey: Tensor, unusable: Tensor, whole: Candidate) -> list[Candidate] | None:
+    """Return the PSF of each node, row by row, if they are clearly better than that of the whole.
+
+    The corners differ most, so the other parts are searched only if the corners gain.
+    """
+    side = max(PATCH, PSFS_ACROSS * max(whole.psf.shape))
+    is_shake = whole.name is None or whole.name.startswith("motion")
+    if not is_shake or SHARE * min(grey.shape[2:]) < side:
+        return None
+    nodes = list(product(range(NODES), repeat=2))
+    corners = list(product((0, NODES - 1), repeat=2))
+    found: dict[Node, Candidate] = {}
+    gains = []
+    for group in (corners, [node for node in nodes if node not in corners]):
+        for node in group:
+            part = _part(grey, unusable, node, side)
+            shared, own = scored(*part, whole.psf), _own(*part, whole.psf)
+            found[node] = most_promising([shared, own]) if own.quality.odds > 0 else shared
+            gains.append(found[node].quality.gain - shared.quality.gain)
+        if torch.cat(gains).mean() < LEAST_GAIN:
+            return None
+    return [found[node] for node in nodes]
+
+
+def _part(grey: Tensor, unusable: Tensor, node: Node, side: int) -> tuple[Tensor, Tensor]:
+    """Return what lies around a node, or in a large image its square with the most edges."""
+    for axis, index in enumerate(node, start=2):
+        length = round(SHARE * grey.shape[axis])
+        start = (grey.shape[axis] - length) * index // (NODES - 1)
+        grey, unusable = (x.narrow(axis, start, length) for x in (grey, unusable))
+    if grey.numel() < 2 * side**2:
+        return grey, unusable
+    square = select_patches(grey, unusable, side, 1)[0]
+    return grey[square], unusable[square]
+
+
+def _own(grey: Tensor, unusable: Tensor, start: Tensor) -> Candidate:
+    *_, psf = refined(grey, unusable, Plan(SHRINKS, WIDEST_BLUR, start))
+    view = view_of(grey, unusable, 1, max(psf.shape))
+    return scored(grey, unusable, likeliest(view, psf, WIDEST_BLUR, LIKELIHOOD_STEPS))
