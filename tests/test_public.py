@@ -5,6 +5,7 @@ import inspect
 from pathlib import Path
 
 import torchcsc
+from torchcsc.models.restorer import BlurEstimate
 
 MODULES = (
     "torchcsc",
@@ -44,3 +45,8 @@ def surface():
 
 def test_names_and_signatures_are_as_released():
     assert list(surface()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_the_record_of_an_estimated_blur_keeps_its_fields():
+    fields = ("psf", "outcome", "confidence", "name", "strength", "advice", "psf_grid")
+    assert BlurEstimate._fields[: len(fields)] == fields

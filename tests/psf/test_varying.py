@@ -9,7 +9,10 @@ from PIL import Image
 from torchcsc import estimate_psf, motion_psf, read_image, restore
 from torchcsc.cli import main
 from torchcsc.physics import VaryingBlur
+from torchcsc.psf.blind.candidates import scored
+from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.shapes import mismatch, stacked
+from torchcsc.psf.blind.varying import local_candidates
 
 pytestmark = pytest.mark.slow
 SCENE = torch.from_numpy(skimage.data.camera()[60:410, 100:450] / 255).float().repeat(2, 2)
@@ -41,6 +44,16 @@ def test_an_even_shake_keeps_its_one_psf():
     (blur,) = restore(photographed(TURNING[None, :1]), "auto", full_output=True)[1].blurs
     assert blur.outcome == "restored"
     assert blur.psf_grid is None
+
+
+def test_a_clear_sky_keeps_the_psf_of_the_whole():
+    shot = torch.from_numpy(photographed(TURNING.unflatten(0, (3, 3)))).float()
+    shot[:270] = torch.linspace(130, 180, shot.shape[1]).round()
+    grey = working_grey(shot[None, None], None)
+    whole = scored(*grey, TURNING[4])
+    parts = local_candidates(*grey, whole)
+    assert all(part is whole for part in parts[:3])
+    assert mismatch(parts[8].psf, TURNING[8]) < mismatch(whole.psf, TURNING[8])
 
 
 def test_the_command_says_that_the_blur_varies_unless_one_psf_is_to_be_saved(tmp_path, capsys):

@@ -4,19 +4,23 @@ Each part of the frame refines the PSF of the whole, as in Harmeling, Hirsch and
 """
 
 from itertools import product
+from statistics import fmean
 
-import torch
 from torch import Tensor
 
-from torchcsc.psf.blind.candidates import Candidate, likeliest, most_promising, scored
+from torchcsc.psf.blind.candidates import Candidate, likeliest, scored
+from torchcsc.psf.blind.grey import is_featureless
 from torchcsc.psf.blind.multistart import refined
-from torchcsc.psf.blind.pyramid import PATCH, STEP, WIDEST_BLUR, Plan, select_patches, view_of
+from torchcsc.psf.blind.pyramid import PATCH, STEP, Plan, select_patches, view_of
 
 NODES = 3  # along each axis
 SHARE = 3 / 8  # of the frame's height and width, around each node
 PSFS_ACROSS = 6  # A part must be this many times as wide as the PSF.
 SHRINKS = [STEP**2, STEP**2, STEP, STEP, 1, 1]  # of the rounds in each part
 LIKELIHOOD_STEPS = 16
+MOST_GROWTH = 1.5  # of the width of the PSF, in a part
+LEAST_ODDS = 1  # log odds of a gain, under which a part keeps the PSF of the whole
+MOST_UNUSABLE = 0.5  # the share of a part that may be clipped or missing
 # The parts must promise this many dB more than the one PSF, on average. Simulated shakes without
 # roll reach 0.4.
 LEAST_GAIN = 0.7
@@ -38,11 +42,9 @@ def local_candidates(grey: Tensor, unusable: Tensor, whole: Candidate) -> list[C
     gains = []
     for group in (corners, [node for node in nodes if node not in corners]):
         for node in group:
-            part = _part(grey, unusable, node, side)
-            shared, own = scored(*part, whole.psf), _own(*part, whole.psf)
-            found[node] = most_promising([shared, own]) if own.quality.odds > 0 else shared
-            gains.append(found[node].quality.gain - shared.quality.gain)
-        if torch.cat(gains).mean() < LEAST_GAIN:
+            found[node], gain = _best_for(*_part(grey, unusable, node, side), whole)
+            gains.append(gain)
+        if fmean(gains) < LEAST_GAIN:
             return None
     return [found[node] for node in nodes]
 
@@ -59,7 +61,13 @@ def _part(grey: Tensor, unusable: Tensor, node: Node, side: int) -> tuple[Tensor
     return grey[square], unusable[square]
 
 
-def _own(grey: Tensor, unusable: Tensor, start: Tensor) -> Candidate:
-    *_, psf = refined(grey, unusable, Plan(SHRINKS, WIDEST_BLUR, start))
-    view = view_of(grey, unusable, 1, max(psf.shape))
-    return scored(grey, unusable, likeliest(view, psf, WIDEST_BLUR, LIKELIHOOD_STEPS))
+def _best_for(grey: Tensor, unusable: Tensor, whole: Candidate) -> tuple[Candidate, float]:
+    """Return the PSF of a part, and the dB that it promises over that of the whole."""
+    if is_featureless(grey) or unusable.to(grey.dtype).mean() > MOST_UNUSABLE:
+        return whole, 0
+    widest = round(MOST_GROWTH * max(whole.psf.shape))
+    *_, psf = refined(grey, unusable, Plan(SHRINKS, widest, whole.psf))
+    psf = likeliest(view_of(grey, unusable, 1, max(psf.shape)), psf, widest, LIKELIHOOD_STEPS)
+    shared, own = scored(grey, unusable, whole.psf), scored(grey, unusable, psf)
+    gain = float(own.quality.gain - shared.quality.gain)
+    return (own, gain) if gain > 0 and own.quality.odds > LEAST_ODDS else (shared, 0)
