@@ -85,6 +85,12 @@ def test_each_other_table_shows_its_model_ahead_of_the_baseline(run, name, row, 
     assert mean(cells[f'`"{model}"`']) > mean(cells["input"]) + 4
 
 
+@pytest.mark.slow
+def test_a_shake_with_roll_is_restored_with_one_psf_and_by_default(run):
+    (cells,) = run("roll", "--quick").values()
+    assert min(mean(cells["one PSF"]), mean(cells['`"photo-2"`'])) > mean(cells["input"]) + 2
+
+
 @pytest.mark.parametrize("name", TABLES)
 def test_every_row_has_the_same_cases_each_time(name):
     if name == "tomography":

@@ -14,12 +14,13 @@ from evaluation.data import Data, DataSet
 from evaluation.data_sets import COLOUR_SCENES, LEVIN_PHOTOGRAPHS, LEVIN_PSFS, bundled_images
 from evaluation.degradations import central_part, quantise, valid_blur
 from evaluation.metrics import PSNR
-from evaluation.table import Case, Metric, Row, Table, as_floats, restore_case
+from evaluation.table import Case, Metric, Row, Table, as_floats
 from evaluation.tables import photo
 from evaluation.tables.faults import VARIED
 from torchcsc import motion_psf, read_image, restore
 from torchcsc.ops.scales import centred
 from torchcsc.psf.blind.estimate import Search
+from torchcsc.restoration.samples import ArrayDeblur
 from torchcsc.simulate.shaken import random_shaken
 
 ROW_NAMES = (
@@ -139,8 +140,8 @@ def _shaken(scene: np.ndarray, roll: float, random: np.random.Generator) -> np.n
 
 
 def with_one_psf(cases: Sequence[Case], _: Metric) -> list[np.ndarray]:
-    options = {"psf": Search(uniform=True)}
-    return [restore_case(replace(case, options=options), "photo-2") for case in cases]
+    deblur = ArrayDeblur(Search(uniform=True), noise=None, device="cpu", mask_clipped=False)
+    return [as_floats(deblur.restore(np.asarray(case.observed), 255)[0]) for case in cases]
 
 
 def restore_and_report(case: Case, model: str) -> np.ndarray:

@@ -47,7 +47,7 @@ NOT_FOUND = (
 
 
 class Search(NamedTuple):
-    """A request to estimate the PSF, accepted wherever a PSF is.
+    """A request to estimate the PSF, which ``Deblur`` accepts in the place of one.
 
     A PSF of a given ``family``, or from a given ``point``, is used whatever its score.
     """

@@ -1,6 +1,7 @@
 """A grid of PSFs, for a shake that differs over the frame because the camera also rolled.
 
-Each part of the frame refines the PSF of the whole, as in Harmeling, Hirsch and Schölkopf (2010).
+Such a blur is nearly uniform in each part of the frame (Harmeling, Hirsch and Schölkopf, 2010), so
+each part refines the PSF of the whole.
 """
 
 from itertools import product
