@@ -194,7 +194,7 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     plain = signal.is_cpu and signal.dtype == torch.float32 and settings.backend != "fft"
     if spectral and (differentiable or not plain):
         maps += filters * coupled * (3 if learning else 1)
-    elif matrices_pay(problem) and settings.backend == "auto":
+    elif settings.backend == "auto" and matrices_pay(problem):
         maps += filters * coupled * (4 if learning else 2)
     require_memory(
         int(maps * math.prod(grid) * signal.element_size()),

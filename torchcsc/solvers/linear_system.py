@@ -54,20 +54,21 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrices: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
-        solved, ctx.rows = rows.images(_solved(x, inverse, rows)), rows
-        ctx.save_for_backward(matrices, inverse, solved)
+        spectra, ctx.rows = _solved(x, inverse, rows), rows
+        solved = rows.images(spectra)
+        ctx.save_for_backward(matrices, inverse, spectra, solved)
         return solved
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        (matrices, inverse, solved), rows = ctx.saved_tensors, ctx.rows
+        (matrices, inverse, spectra, solved), rows = ctx.saved_tensors, ctx.rows
         if torch.is_grad_enabled():  # for a second derivative
-            inverse = positive_inverse(matrices)
-        adjoint, solved = _solved(grads[0], inverse, rows), rows.of(solved)
+            inverse, spectra = positive_inverse(matrices), rows.of(solved)
+        adjoint = _solved(grads[0], inverse, rows)
         if len(matrices) == 1:
-            outer = rows.outer(solved, adjoint, -1)[None]
+            outer = rows.outer(spectra, adjoint, -1)[None]
         else:
-            samples = zip(solved.split(1, dim=1), adjoint.split(1, dim=1), strict=True)
+            samples = zip(spectra.split(1, dim=1), adjoint.split(1, dim=1), strict=True)
             outer = torch.stack([rows.outer(*sample, -1) for sample in samples])
         return rows.images(adjoint), outer.mT, None, None
 
