@@ -18,39 +18,40 @@ from torchcsc.ops.scales import Scales, stack_scales
 
 
 class RowSpectra(NamedTuple):
-    """Turns ``(batch, C, *grid)`` into spectra ``(frequencies · groups, batch, C / groups)``.
+    """Real DFTs of ``(batch, C, *grid)``, laid out for a matrix product at each frequency.
 
-    With ``compiled``, the kernel does so where it can.
+    A spectrum is ``(frequencies · groups, batch, C / groups)``, with a row for each sample. With
+    ``compiled``, the C++ kernel does the work where it can.
     """
 
     grid: tuple[int, ...]
     groups: int
     compiled: bool
 
-    def of(self, images: Tensor) -> Tensor:
+    def transform(self, images: Tensor) -> Tensor:
         if self._in_kernel(images):
             return spectra.transform(images)
         rows = transform(images, len(self.grid)).flatten(2).unflatten(1, (self.groups, -1))
         return rows.permute(3, 1, 0, 2).contiguous().flatten(0, 1)
 
-    def images(self, rows: Tensor) -> Tensor:
+    def invert(self, rows: Tensor) -> Tensor:
         if self._in_kernel(rows):
             return spectra.invert(rows, self.grid)
         planes = rows.unflatten(0, (-1, self.groups)).permute(2, 1, 3, 0).contiguous()
-        return invert(planes.flatten(1, 2).unflatten(2, self._half()), self.grid)
+        return invert(planes.flatten(1, 2).unflatten(2, self._spectrum_shape()), self.grid)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         return spectra.multiply(left, right) if self._in_kernel(left, right) else left @ right
 
     def outer(self, first: Tensor, second: Tensor, factor: float = 1) -> Tensor:
-        """Return ``factor · firstᴴ second``, weighted as products of real images are."""
-        like = first.new_empty(self._half())
+        """Return ``factor · firstᴴ second``, with the Parseval weight of each frequency."""
+        like = first.new_empty(self._spectrum_shape())
         weights = factor * multiplicity(like, self.grid).expand_as(like).flatten()
         if self._in_kernel(first, second):
             return spectra.multiply(first.mH, second, weights)
         return (first * weights.repeat_interleave(self.groups).view(-1, 1, 1)).mH @ second
 
-    def _half(self) -> tuple[int, ...]:
+    def _spectrum_shape(self) -> tuple[int, ...]:
         return *self.grid[:-1], self.grid[-1] // 2 + 1
 
     def _in_kernel(self, *tensors: Tensor) -> bool:
@@ -88,16 +89,16 @@ class _Convolve(torch.autograd.Function):
         matrices, adjoints, rows, adjoint = arguments
         ctx.rows, ctx.adjoint = rows, adjoint
         ctx.save_for_backward(x if ctx.needs_input_grad[1] else None, matrices, adjoints)
-        return rows.images(rows.product(rows.of(x), adjoints if adjoint else matrices))
+        return rows.invert(rows.product(rows.transform(x), adjoints if adjoint else matrices))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (x, matrices, adjoints), rows = ctx.saved_tensors, ctx.rows
         if torch.is_grad_enabled():  # for a second derivative
             adjoints = matrices.mH
-        grad, of_matrices = rows.of(grads[0]), None
+        grad, of_matrices = rows.transform(grads[0]), None
         if x is not None:
-            codes, image = (grad, rows.of(x)) if ctx.adjoint else (rows.of(x), grad)
+            codes, image = (grad, rows.transform(x)) if ctx.adjoint else (rows.transform(x), grad)
             of_matrices = rows.outer(codes, image)
-        of_x = rows.images(rows.product(grad, matrices if ctx.adjoint else adjoints))
+        of_x = rows.invert(rows.product(grad, matrices if ctx.adjoint else adjoints))
         return of_x, of_matrices, None, None, None

@@ -38,7 +38,7 @@ def choose_bank(problem: Problem, backend: str, recording: bool, measure: bool =
     first_layer = recording and channels > 1 and size == (3, 3)
     if first_layer and backend == "auto" and _suits_direct_kernel(problem):
         return DirectBank(problem.scales[0], measure)
-    if backend == "auto" and matrices_pay(problem):
+    if backend == "auto" and suits_matrices(problem):
         return MatrixBank(problem.scales, grid, measure)
     direct = convolvable and (first_layer or suits_convolution(channels, size, geometry))
     if backend == "conv" or problem.frame is not None or (backend == "auto" and direct):
@@ -68,20 +68,24 @@ def _spectral_bank(problem: Problem, backend: str, recording: bool, measure: boo
 
 def _suits_direct_kernel(problem: Problem) -> bool:
     first, *others = problem.scales
-    plain = _is_dense(problem) and not others and first.shape[1] <= FEW_CHANNELS
+    plain = _is_plain_convolution(problem) and not others and first.shape[1] <= FEW_CHANNELS
     return plain and not _kernel_obstacle(problem) and kernel.build.ready()
 
 
-def matrices_pay(problem: Problem) -> bool:
-    """A batch must share the cost of reading the matrices, and many channels that of the DFTs."""
+def suits_matrices(problem: Problem) -> bool:
+    """Tell whether ``MatrixBank`` can run, and would be faster than direct convolution.
+
+    It takes a large batch to amortise reading the matrices, and many channels to amortise the DFTs.
+    """
     size, (batch, channels, *grid) = widest(problem.scales), problem.signal.shape
-    if not (_is_dense(problem) and spectra.takes(grid) and is_small(size) and min(size) >= 3):
+    small = spectra.takes(grid) and is_small(size)
+    if not (small and min(size) >= 3 and _is_plain_convolution(problem)):
         return False
     many = min(channels, problem.sparsity.shape[1]) >= max(MANY_CHANNELS, *grid)
     return many and batch >= LARGE_BATCH and not _tensor_obstacle(problem) and kernel.build.ready()
 
 
-def _is_dense(problem: Problem) -> bool:
+def _is_plain_convolution(problem: Problem) -> bool:
     """Whether the convolution is periodic, and has no stride, dilation or groups."""
     geometry, size = problem.geometry, widest(problem.scales)
     plain = geometry.phases == geometry.groups == 1 and geometry.extent(size) == size

@@ -13,7 +13,7 @@ from torchcsc.memory import require_memory
 from torchcsc.ops.gram import FEW_CHANNELS
 from torchcsc.runtime import has_tangent, has_values, is_transformed, records_gradient
 from torchcsc.solvers.balance import BalancedStep, with_duals_over
-from torchcsc.solvers.bank_choice import choose_bank, matrices_pay
+from torchcsc.solvers.bank_choice import choose_bank, suits_matrices
 from torchcsc.solvers.fista import safe_penalties
 from torchcsc.solvers.implicit import attach_gradient
 from torchcsc.solvers.loop import iterate
@@ -194,7 +194,7 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     plain = signal.is_cpu and signal.dtype == torch.float32 and settings.backend != "fft"
     if spectral and (differentiable or not plain):
         maps += filters * coupled * (3 if learning else 1)
-    elif settings.backend == "auto" and matrices_pay(problem):
+    elif settings.backend == "auto" and suits_matrices(problem):
         maps += filters * coupled * (4 if learning else 2)
     require_memory(
         int(maps * math.prod(grid) * signal.element_size()),

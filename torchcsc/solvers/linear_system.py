@@ -15,7 +15,7 @@ from torchcsc.runtime import has_values, records_gradient
 class GramSolver:
     """Applies ``(ridge + E)⁻¹`` to ``(batch, C, *grid)``; ``ridge`` is ``(batch or 1,)``.
 
-    ``compiled`` lets the kernel do the transforms.
+    With ``compiled``, the C++ kernel does the DFTs and matrix products where it can.
     """
 
     def __init__(self, gram: Tensor, ridge: Tensor, compiled: bool = False) -> None:
@@ -41,7 +41,7 @@ class GramSolver:
             rows = RowSpectra(grid, x.shape[1] // self.block, self.compiled)
             if self.matrices is not None:
                 return _Solve.apply(x, self.matrices, self.inverse, rows)
-            return rows.images(_solved(x, self.inverse, rows))
+            return rows.invert(_solution_spectra(x, self.inverse, rows))
         x = transform(x, len(grid))
         if self.block == 1:
             return invert(x * self.inverse[:, :, 0], grid)
@@ -54,8 +54,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrices: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
-        spectra, ctx.rows = _solved(x, inverse, rows), rows
-        solved = rows.images(spectra)
+        spectra, ctx.rows = _solution_spectra(x, inverse, rows), rows
+        solved = rows.invert(spectra)
         ctx.save_for_backward(matrices, inverse, spectra, solved)
         return solved
 
@@ -63,18 +63,17 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (matrices, inverse, spectra, solved), rows = ctx.saved_tensors, ctx.rows
         if torch.is_grad_enabled():  # for a second derivative
-            inverse, spectra = positive_inverse(matrices), rows.of(solved)
-        adjoint = _solved(grads[0], inverse, rows)
+            inverse, spectra = positive_inverse(matrices), rows.transform(solved)
+        adjoint = _solution_spectra(grads[0], inverse, rows)
         if len(matrices) == 1:
             outer = rows.outer(spectra, adjoint, -1)[None]
         else:
             samples = zip(spectra.split(1, dim=1), adjoint.split(1, dim=1), strict=True)
             outer = torch.stack([rows.outer(*sample, -1) for sample in samples])
-        return rows.images(adjoint), outer.mT, None, None
+        return rows.invert(adjoint), outer.mT, None, None
 
 
-def _solved(x: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
-    """Return the spectra of the solution."""
+def _solution_spectra(x: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
     if len(inverse) == 1:
-        return rows.product(rows.of(x), inverse[0].mT)
-    return torch.einsum("bfcd,fbd->fbc", inverse, rows.of(x))
+        return rows.product(rows.transform(x), inverse[0].mT)
+    return torch.einsum("bfcd,fbd->fbc", inverse, rows.transform(x))

@@ -102,7 +102,8 @@ def simulated_blurs(data: Data) -> list[Case]:
     cases, pictures = [], list(data.load(VARIED).items())
     for number, (name, picture) in enumerate(BLURS_EACH * pictures):
         size = min(FRAME, *picture.shape[:2])
-        width = WIDTHS[(number + 3 * (number // len(pictures))) % len(WIDTHS)]
+        shift = 3 * (number // len(pictures))  # A picture gets another width each time.
+        width = WIDTHS[(number + shift) % len(WIDTHS)]
         scene = torch.from_numpy(picture).permute(2, 0, 1).float()
         shot = random_shaken(scene, size, width, np.random.default_rng(number))
         truth = centred((size, size), shot.sharp.shape[1:]).crop(shot.sharp)

@@ -17,9 +17,9 @@ from torchcsc.ops.tone import SRGB_GAMMA, ToneCurve
 # those blurred in light about 0.6.
 UNDECIDED, SCATTER = 0.3, 0.15
 MOST_SHARE = 1.1
-# The noise level counts the colour errors of a JPEG, which are not in the luma that is regressed.
-# That level would widen the stop band, so it is taken as half, which is this factor on the power.
-NARROWER = 4
+# The noise level includes a JPEG's chroma errors, which the regression on luma does not see. Its
+# variance is divided by this, since it would otherwise widen the stop band.
+CHROMA_EXCESS = 4
 MOST_AGAINST = 3.5  # log odds; clipped lamps hide the harmonics
 WHITE_NOISE_ODDS = -4.0
 
@@ -93,7 +93,7 @@ def _odds_of_harmonics(
     core = edge_taper(parts, psf, 1.5) == 1
     core = core if weight is None else core * weight
     # The deepest zeros count most: beside them, the scene's own harmonics come through.
-    deepest = stop_band if weight is None else ridge / (NARROWER * power(blur) + ridge)
+    deepest = stop_band if weight is None else ridge / (CHROMA_EXCESS * power(blur) + ridge)
     probe = convolve(predicted * core, deepest.square()) * core
     agreement, energy = (
         functional.avg_pool2d(probe * x, 16, ceil_mode=True).view(count, -1)

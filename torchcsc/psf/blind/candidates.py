@@ -33,11 +33,11 @@ def best_candidate(
     candidates = _candidates(grey, unusable, family, size, progress)
     best = next(candidates)
     while best.quality.error > GOOD and (other := next(candidates, None)) is not None:
-        best = most_promising([best, other])
+        best = _with_highest_gain([best, other])
     return best
 
 
-def most_promising(candidates: Iterable[Candidate]) -> Candidate:
+def _with_highest_gain(candidates: Iterable[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: float(candidate.quality.gain))
 
 
@@ -46,8 +46,8 @@ def scored(grey: Tensor, unusable: Tensor, psf: Tensor, name: str | None = None)
     return Candidate(psf, name, assess(grey, unusable, psf))
 
 
-def likeliest(view: View, psf: Tensor, widest: int, steps: int = 40) -> Tensor:
-    """Refine a PSF by its likelihood, and crop it."""
+def refined_by_likelihood(view: View, psf: Tensor, widest: int, steps: int = 40) -> Tensor:
+    """Return the maximum-likelihood PSF near ``psf``, cropped to its support."""
     psf = maximise_likelihood(view, psf, steps)
     return resampled(psf, 1, [2 * min(int(n) + 2, (widest - 1) // 2) + 1 for n in reach(psf)])
 
@@ -63,9 +63,9 @@ def _candidates(
         if shape is not None and max(shape.psf.shape) <= widest:
             results.append(_corroborated(scored(grey, unusable, shape.psf, shape.name)))
         else:
-            results.append(scored(grey, unusable, likeliest(view, psf, widest)))
+            results.append(scored(grey, unusable, refined_by_likelihood(view, psf, widest)))
         yield results[-1]
-    best = most_promising(results)
+    best = _with_highest_gain(results)
     for shape in (fit_family(name, best.psf) for name in BUILDERS if family is None):
         if max(shape.psf.shape) <= widest:
             yield scored(grey, unusable, shape.psf, shape.name)

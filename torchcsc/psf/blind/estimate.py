@@ -60,7 +60,7 @@ class Search(NamedTuple):
     uniform: bool = False  # whether the caller needs one PSF for the whole frame
 
     def allows_grid(self) -> bool:
-        """Tell whether nothing is asked of the PSF, so that it may vary over the frame."""
+        """Tell whether the result may be a grid of PSFs, which any constraint rules out."""
         asked = self.family, self.size, self.region, self.point
         return not self.uniform and all(value is None for value in asked)
 
@@ -100,25 +100,34 @@ def find_blur(
         confidence = _confidence(grey, unusable, best)
         least_gain = LEAST_GAIN_IF_SHARP if blurredness < SHARP else 0
         if requested or (confidence >= LEAST_CONFIDENCE and best.quality.gain > least_gain):
-            has_lens = from_camera and pointed is None
-            psf, strength = _to_undo(best, has_lens).to(image.device), _strength(best)
-            advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
-            blur = BlurEstimate(psf, "restored", confidence, best.name, strength, advice)
-            if wanted.allows_grid() and (parts := local_candidates(grey, unusable, best)):
-                grid = stacked([_to_undo(part, has_lens) for part in parts]).to(image.device)
-                grid, strength = grid.unflatten(0, (NODES, NODES)), fmean(map(_strength, parts))
-                return blur._replace(name=None, strength=strength, psf_grid=grid)
-            return blur
+            parts = local_candidates(grey, unusable, best) if wanted.allows_grid() else None
+            return _accepted(best, parts, confidence, from_camera and pointed is None, image.device)
     if blurredness < SHARP:
         return BlurEstimate(identity, "sharp")
     return BlurEstimate(identity, "not found", advice=NOT_FOUND)
 
 
-def _to_undo(candidate: Candidate, has_lens: bool) -> Tensor:
-    """Take the softness of the lens out of a free shape, since only the shake is to be undone."""
-    if has_lens and candidate.name is None:
-        return deconvolved(candidate.psf, gaussian_psf(LENS))
-    return candidate.psf
+def _accepted(
+    best: Candidate,
+    parts: list[Candidate] | None,
+    confidence: float,
+    has_lens_blur: bool,
+    device: torch.device,
+) -> BlurEstimate:
+    """Describe the blur that will be undone. ``parts`` are the nodes of a grid, if it varies."""
+
+    def psf_of(candidate: Candidate) -> Tensor:
+        psf = candidate.psf
+        if has_lens_blur and candidate.name is None:
+            psf = deconvolved(psf, gaussian_psf(LENS))  # Only the shake is to be undone.
+        return psf.to(device)
+
+    advice = None if confidence >= LEAST_CONFIDENCE else UNSURE
+    blur = BlurEstimate(psf_of(best), "restored", confidence, best.name, _strength(best), advice)
+    if parts is None:
+        return blur
+    grid = stacked([psf_of(part) for part in parts]).unflatten(0, (NODES, NODES))
+    return blur._replace(name=None, strength=fmean(map(_strength, parts)), psf_grid=grid)
 
 
 def _confidence(grey: Tensor, unusable: Tensor, candidate: Candidate) -> float:

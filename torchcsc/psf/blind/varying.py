@@ -9,13 +9,13 @@ from statistics import fmean
 
 from torch import Tensor
 
-from torchcsc.psf.blind.candidates import Candidate, likeliest, scored
+from torchcsc.psf.blind.candidates import Candidate, refined_by_likelihood, scored
 from torchcsc.psf.blind.grey import is_featureless
 from torchcsc.psf.blind.multistart import refined
 from torchcsc.psf.blind.pyramid import PATCH, STEP, Plan, select_patches, view_of
 
 NODES = 3  # along each axis
-SHARE = 3 / 8  # of the frame's height and width, around each node
+PART_SIZE = 3 / 8  # the share of the frame's height and width that is searched at each node
 PSFS_ACROSS = 6  # A part must be this many times as wide as the PSF.
 SHRINKS = [STEP**2, STEP**2, STEP, STEP, 1, 1]  # of the rounds in each part
 LIKELIHOOD_STEPS = 16
@@ -23,7 +23,7 @@ MOST_GROWTH = 1.5  # of the width of the PSF, in a part
 LEAST_ODDS = 1  # log odds of a gain, under which a part keeps the PSF of the whole
 MOST_UNUSABLE = 0.5  # the share of a part that may be clipped or missing
 # The parts must promise this many dB more than the one PSF, on average. Simulated shakes without
-# roll reach 0.4.
+# roll reach about 0.5.
 LEAST_GAIN = 0.7
 Node = tuple[int, ...]  # its row and column
 
@@ -35,7 +35,7 @@ def local_candidates(grey: Tensor, unusable: Tensor, whole: Candidate) -> list[C
     """
     side = max(PATCH, PSFS_ACROSS * max(whole.psf.shape))
     is_shake = whole.name is None or whole.name.startswith("motion")
-    if not is_shake or SHARE * min(grey.shape[2:]) < side:
+    if not is_shake or PART_SIZE * min(grey.shape[2:]) < side:
         return None
     nodes = list(product(range(NODES), repeat=2))
     corners = list(product((0, NODES - 1), repeat=2))
@@ -43,17 +43,17 @@ def local_candidates(grey: Tensor, unusable: Tensor, whole: Candidate) -> list[C
     gains = []
     for group in (corners, [node for node in nodes if node not in corners]):
         for node in group:
-            found[node], gain = _best_for(*_part(grey, unusable, node, side), whole)
+            found[node], gain = _local_candidate(*_part_around(grey, unusable, node, side), whole)
             gains.append(gain)
         if fmean(gains) < LEAST_GAIN:
             return None
     return [found[node] for node in nodes]
 
 
-def _part(grey: Tensor, unusable: Tensor, node: Node, side: int) -> tuple[Tensor, Tensor]:
+def _part_around(grey: Tensor, unusable: Tensor, node: Node, side: int) -> tuple[Tensor, Tensor]:
     """Return what lies around a node, or in a large image its square with the most edges."""
     for axis, index in enumerate(node, start=2):
-        length = round(SHARE * grey.shape[axis])
+        length = round(PART_SIZE * grey.shape[axis])
         start = (grey.shape[axis] - length) * index // (NODES - 1)
         grey, unusable = (x.narrow(axis, start, length) for x in (grey, unusable))
     if grey.numel() < 2 * side**2:
@@ -62,13 +62,14 @@ def _part(grey: Tensor, unusable: Tensor, node: Node, side: int) -> tuple[Tensor
     return grey[square], unusable[square]
 
 
-def _best_for(grey: Tensor, unusable: Tensor, whole: Candidate) -> tuple[Candidate, float]:
-    """Return the PSF of a part, and the dB that it promises over that of the whole."""
+def _local_candidate(grey: Tensor, unusable: Tensor, whole: Candidate) -> tuple[Candidate, float]:
+    """Return the PSF of a part, and its predicted gain in dB over that of the whole."""
     if is_featureless(grey) or unusable.to(grey.dtype).mean() > MOST_UNUSABLE:
         return whole, 0
     widest = round(MOST_GROWTH * max(whole.psf.shape))
     *_, psf = refined(grey, unusable, Plan(SHRINKS, widest, whole.psf))
-    psf = likeliest(view_of(grey, unusable, 1, max(psf.shape)), psf, widest, LIKELIHOOD_STEPS)
+    view = view_of(grey, unusable, 1, max(psf.shape))
+    psf = refined_by_likelihood(view, psf, widest, LIKELIHOOD_STEPS)
     shared, own = scored(grey, unusable, whole.psf), scored(grey, unusable, psf)
     gain = float(own.quality.gain - shared.quality.gain)
     return (own, gain) if gain > 0 and own.quality.odds > LEAST_ODDS else (shared, 0)
