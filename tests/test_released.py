@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ import torch
 
 import torchcsc
 from tests.fixtures import cases
+from tests.fixtures import cases_of_95775f7 as release3
 from tests.fixtures import cases_of_version2 as version2
 from torchcsc import Deblur, MaskedCSC, UnrolledCSC, load_dictionary, load_model
 from torchcsc.learning import train_model
@@ -168,6 +170,48 @@ def test_a_run_of_version_2_resumes(tmp_path):
     recipe, rows = replace(version2.RECIPE, steps=4), []
     train_model(version2.PAIRS, tmp_path, recipe, callback=rows.append, resume=True, progress=False)
     assert [row["step"] for row in rows] == [3, 4]
+
+
+@pytest.mark.parametrize("name", release3.MODULES)
+def test_pickles_state_dicts_and_model_files_of_95775f7(name):
+    source, build = release3.MODULES[name]
+    recorded = safetensors.torch.load_file(release3.FOLDER / "outputs.safetensors")[name]
+    saved, blank = torch.load(release3.FOLDER / f"{name}.pt", weights_only=False), build()
+    blank.load_state_dict(saved["state_dict"])
+    if name == "blind":  # The search amplifies rounding, which differs with the thread count.
+        recorded = version2.result(build(), source)
+    limit = 1e-4 * max(float(recorded.abs().max()), 1)
+    for module in (saved["module"], blank):
+        torch.testing.assert_close(version2.result(module, source), recorded, atol=limit, rtol=0)
+
+
+@pytest.mark.parametrize("name", release3.SOLVES)
+def test_a_pickled_solution_of_95775f7_is_whole_and_serves_as_a_warm_start(name):
+    old = torch.load(release3.FOLDER / "records.pt", weights_only=False)[name]
+    solve = partial(release3.solver().solve, INPUTS["signal"], **release3.SOLVES[name])
+    found, expected = (
+        (x.codes, x.reconstruct(), x.components(), x.objective, x.history, solve(None, x).codes)
+        for x in (old, solve())
+    )
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_pickled_records_of_95775f7():
+    records = torch.load(release3.FOLDER / "records.pt", weights_only=False)
+    assert records["recipe"] == version2.RECIPE
+    assert records["dictionary"].lam == 0.25
+    assert records["dictionary"].filters[0].equal(release3.solver().dictionary)
+    assert records["estimates"].blurs[0].outcome == "restored"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", release3.RUNS)
+def test_a_run_of_95775f7_resumes(name, tmp_path):
+    (run := tmp_path / "model.run").mkdir()
+    shutil.copy(release3.FOLDER / f"{name}.checkpoint", run / "checkpoint.safetensors")
+    rows = []
+    release3.train(name, tmp_path, 2, resume=True, callback=rows.append)
+    assert [row["step"] for row in rows] == [2]
 
 
 def test_a_name_keeps_its_weights():
