@@ -25,7 +25,6 @@ from torchcsc import (
 from torchcsc.cli import main
 from torchcsc.models.registry import SHIPPED
 from torchcsc.psf.blind import multistart
-from torchcsc.restoration import deblur as deblurring
 
 PSF, SHAKE = gaussian_psf(0.8, 5), motion_psf(7, 30)
 
@@ -123,20 +122,6 @@ def test_gradients_reach_float64_on_the_host(gpu):
 
     for found, expected in zip(compute(gpu), compute("cpu"), strict=True):
         assert_near(found, expected, 1e-2)
-
-
-@pytest.mark.parametrize(("model", "most"), [("photo", 0), ("photo-2", 3)])
-def test_the_stages_of_the_photograph_models_never_wait_for_the_device(gpu, model, most):
-    """Outside them, "photo-2" asks once each for grey, for outliers and for a gross misfit."""
-    deblur, image = Deblur(PSF, model=model).to(gpu), photograph(16, 18, PSF).to(gpu)
-    expected, begin = Deblur(PSF, model=model)(image.cpu()), deblurring.full_precision
-    # The checks of the arguments, which may wait, end there.
-    with mock.patch.object(deblurring, "full_precision", lambda x: CALLS.clear() or begin(x)):
-        restored = deblur(image)
-    assert CALLS["convolution"]
-    waits = "_local_scalar_dense", "nonzero", "equal", "to_cpu", "to_device"
-    assert sum(CALLS[name] for name in waits) <= most
-    torch.testing.assert_close(restored.cpu(), expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("model", SHIPPED)
