@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -14,7 +15,9 @@ import scipy.ndimage
 import skimage
 import torch
 from PIL import Image
+from torch.utils._pytree import tree_leaves
 
+from tests.fixtures import cases_of_95775f7
 from tests.learning.script import SCRIPT, torchrun, train
 from torchcsc import gaussian_psf, load_model
 from torchcsc.learning import Recipe, photo_pairs, photographs, train_model, trainer, white_noise
@@ -262,6 +265,34 @@ def test_a_loss_applies_to_simulated_pairs_too(photos, tmp_path, variant):
 
     train_model(photos, tmp_path, replace(TINY, steps=1), start, flat, rows.append)
     assert (rows[0]["loss"], rows[0]["validation_loss"]) == (7, 7)
+
+
+def test_spawned_workers_need_neither_the_model_nor_the_loss(tmp_path, monkeypatch):
+    spawning = partial(trainer.DataLoader, multiprocessing_context="spawn")
+    pairs, weights = [(x + 0.05, x) for x in torch.rand(4, 1, 26, 26)], []
+    for workers in (0, 1):
+        torch.manual_seed(0)
+        model = torch.nn.Conv2d(1, 1, 1)
+        model.register_forward_hook(lambda *_: None)  # This cannot be pickled either.
+        run = pairs, tmp_path / str(workers), TINY, model, lambda x, y: (x - y).abs()
+        weights.append(train_model(*run, workers=workers).weight)
+        monkeypatch.setattr(trainer, "DataLoader", spawning)
+    assert weights[0].equal(weights[1])
+
+
+@pytest.mark.parametrize("name", ["plain", "photo-2", "photons", "refiner"])
+def test_a_pickle_of_each_tasks_batches_is_small_and_gives_the_same(name, tmp_path, monkeypatch):
+    def check(task, *_):
+        sent = pickle.dumps(task.batch)
+        assert len(sent) < 20_000
+        found, expected = (tree_leaves(x(3, range(1))) for x in (pickle.loads(sent), task.batch))
+        for a, b in zip(found, expected, strict=True):
+            assert a.equal(b) if torch.is_tensor(a) else a == b
+        raise InterruptedError
+
+    monkeypatch.setattr(trainer, "_loop", check)
+    with pytest.raises(InterruptedError):
+        cases_of_95775f7.train(name, tmp_path, 1)
 
 
 def test_workers_change_no_weights(photos, tmp_path):

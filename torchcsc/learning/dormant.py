@@ -32,7 +32,9 @@ def recycle_dormant_units(model: nn.Module, run: Callable[[], object]) -> None:
             dormant = (_responses(layer, inputs[layer]) > 0).float().mean(1) < DORMANT
             fresh = torch.randn(layer.weight[dormant].shape, generator=random)
             layer.weight[dormant] = fresh.to(layer.weight) / (3 * layer.weight[0].numel()) ** 0.5
-            layer.bias[dormant] -= _responses(layer, inputs[layer]).median(1).values[dormant]
+            # Along an axis, CUDA refuses a median in deterministic mode.
+            ranked = _responses(layer, inputs[layer])[dormant].sort(1).values
+            layer.bias[dormant] -= ranked[:, (ranked.shape[1] - 1) // 2]
             next_layer.weight[:, dormant] = 0
 
 

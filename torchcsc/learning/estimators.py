@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,13 +62,10 @@ class EstimatorTask(Task):
 
     def __init__(self, model: nn.Module, recipe: Recipe, paths: list[Path], robust: bool) -> None:
         super().__init__(model, recipe, [])
-        self.paths, self.robust = paths, robust
-        self.features, self.levels = _statistics(paths, recipe.appraisals, recipe.seed, robust)
-
-    def batch(self, step: int, samples: range) -> list[Any]:
-        key, shape = (self.recipe.seed, step), (self.recipe.batch_size, EPOCHS)
-        rows = np.random.default_rng(key).integers(len(self.levels), size=shape)[samples].flatten()
-        return [self.features[rows], self.levels[rows], _blurred(self.paths, key, samples)]
+        self.robust = robust
+        self.batch = partial(
+            _batch, paths, recipe, *_statistics(paths, recipe.appraisals, recipe.seed, robust)
+        )
 
     def forward(self, batch: list[Any]) -> Tensor:
         features, levels, pairs = batch
@@ -80,6 +78,14 @@ class EstimatorTask(Task):
 
     def save(self, path: Path) -> None:
         tensor_file.write(path, tensor_file.Contents("estimators", {}, self.model.state_dict()))
+
+
+def _batch(
+    paths: list[Path], recipe: Recipe, features: Tensor, levels: Tensor, step: int, samples: range
+) -> list[Any]:
+    key, shape = (recipe.seed, step), (recipe.batch_size, EPOCHS)
+    rows = np.random.default_rng(key).integers(len(levels), size=shape)[samples].flatten()
+    return [features[rows], levels[rows], _blurred(paths, key, samples)]
 
 
 def _statistics(paths: list[Path], count: int, seed: int, robust: bool) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Training any network on the user's own pairs of degraded and clean signals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -43,27 +44,19 @@ class PairsTask(Task):
         if isinstance(model, PhotoCSC):
             model.consistent = False  # It would keep whatever is neither blur nor noise.
         super().__init__(model, recipe, [])
-        self.network, self.pairs, self.operator = network, pairs, operator
+        self.network, self.operator = network, operator
         self.register_buffer("psf", psf)
-        self.dtype = next(model.parameters()).dtype.to_real()
-        self.indices, held_out = hold_out(range(len(pairs)), recipe.validation_images)
-        self.settings["training_images"] = len(self.indices)
+        dtype = next(model.parameters()).dtype.to_real()
+        axes = network.ndim + 1 if isinstance(network, Deblur) else None
+        indices, held_out = hold_out(range(len(pairs)), recipe.validation_images)
+        self.batch = crops = _Crops(pairs, indices, recipe, dtype, axes, operator is not None)
+        self.settings["training_images"] = len(indices)
         for index in held_out:
-            pair = self._crop(index, 2 * recipe.crop, np.random.default_rng(index))
+            pair = crops.crop(index, 2 * recipe.crop, np.random.default_rng(index))
             self.validation.append([[x[None] for x in pair]])
         # Errors 30 dB under the signals' variance hardly count, so flat crops do not dominate.
         variance = torch.cat([batch[0][1].flatten() for batch in self.validation]).var()
         self.error_floor = 1e-3 * variance.item() + 1e-20
-
-    def batch(self, step: int, samples: range) -> list[list[Tensor]]:
-        """Return one stack of degraded and one of clean signals for each shape that occurs."""
-        by_shape: dict[Any, list[list[Tensor]]] = {}
-        for number in samples:
-            random = np.random.default_rng([self.recipe.seed, step, number, 1])
-            index = self.indices[int(random.integers(len(self.indices)))]
-            pair = self._crop(index, self.recipe.crop, random)
-            by_shape.setdefault((pair[0].shape, pair[1].shape), []).append(pair)
-        return [list(map(torch.stack, zip(*group, strict=True))) for group in by_shape.values()]
 
     def forward(self, batch: list[list[Tensor]]) -> Tensor:
         losses = [self._loss(self._restore(x, clean), clean) * len(x) for x, clean in batch]
@@ -109,14 +102,36 @@ class PairsTask(Task):
         errors = (restored - clean).abs().square().flatten(1).mean(1)
         return (errors + self.error_floor).log().mean()
 
-    def _crop(self, index: int, size: int, random: np.random.Generator) -> list[Tensor]:
+
+@dataclass
+class _Crops:
+    """Draws batches from the pairs at ``indices``."""
+
+    pairs: Any
+    indices: Sequence[int]
+    recipe: Recipe
+    dtype: torch.dtype
+    axes: int | None  # how many a signal must have
+    whole: bool  # whether pairs must not be cropped, as under an operator
+
+    def __call__(self, step: int, samples: range) -> list[list[Tensor]]:
+        """Return one stack of degraded and one of clean signals for each shape that occurs."""
+        by_shape: dict[Any, list[list[Tensor]]] = {}
+        for number in samples:
+            random = np.random.default_rng([self.recipe.seed, step, number, 1])
+            index = self.indices[int(random.integers(len(self.indices)))]
+            pair = self.crop(index, self.recipe.crop, random)
+            by_shape.setdefault((pair[0].shape, pair[1].shape), []).append(pair)
+        return [list(map(torch.stack, zip(*group, strict=True))) for group in by_shape.values()]
+
+    def crop(self, index: int, size: int, random: np.random.Generator) -> list[Tensor]:
         """Read a pair and crop it. One whose samples do not correspond one to one stays whole."""
         with seeded(int(random.integers(2**63))):  # The Dataset may augment at random.
             pair = self.pairs[index]
         if isinstance(pair, Tensor | np.ndarray | dict | str | Path) or len(pair) != 2:
             raise TypeError(f"pairs[{index}] must be a tuple (degraded, clean) of two tensors")
         degraded, clean = (self._checked(f"pairs[{index}][{n}]", pair[n]) for n in (0, 1))
-        if self.operator is not None or degraded.shape[1:] != clean.shape[1:]:
+        if self.whole or degraded.shape[1:] != clean.shape[1:]:
             return [degraded, clean]
         # Even offsets keep the phase of a colour filter array.
         starts = [2 * int(random.integers(max(n - size, 0) // 2 + 1)) for n in clean.shape[1:]]
@@ -127,10 +142,10 @@ class PairsTask(Task):
         signal = torch.as_tensor(given.copy() if isinstance(given, np.ndarray) else given).detach()
         if not (signal.is_floating_point() or signal.is_complex()):
             raise TypeError(f"{name} must hold floats, got {signal.dtype}; scale images to [0, 1]")
-        axes = self.network.ndim + 1 if isinstance(self.network, Deblur) else signal.ndim
-        if signal.ndim != axes:
+        if self.axes not in (None, signal.ndim):
             raise ValueError(
-                f"{name} must have {axes} axes, with the channels first; got {tuple(signal.shape)}"
+                f"{name} must have {self.axes} axes, with the channels first; "
+                f"got {tuple(signal.shape)}"
             )
         if not signal.isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from torchcsc.learning.photo_pairs import (
     sampled_pair,
     training_batch,
 )
+from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import RestorationTask, Run
 from torchcsc.models.photo.observation import CELL
 from torchcsc.ops.tone import SRGB_GAMMA
@@ -57,14 +59,11 @@ class PhotoTask(RestorationTask):
         distilling = self.model.sparse and self.recipe.variant == "photo-2"
         teacher: Any = load_model("photo").requires_grad_(False) if distilling else None
         self.teacher = teacher
+        self.batch = partial(_batch, self.paths, self.recipe, self.psf, self._takes_operators())
 
     @property
     def cases(self) -> tuple[str, ...]:  # type: ignore[override]
         return (*CASES, *SAMPLED_CASES) if self._takes_operators() else tuple(CASES)
-
-    def batch(self, step: int, samples: range) -> list[PhotoBatch]:
-        keys = [(self.recipe.seed, step, number) for number in samples]
-        return [self._pair(key) for key in keys]
 
     def forward(self, batch: list[PhotoBatch]) -> Tensor:
         """Clip each sample's gradient, since a lamp or a wrong PSF makes it ten times as large."""
@@ -125,12 +124,25 @@ class PhotoTask(RestorationTask):
     def _takes_operators(self) -> bool:
         return self.model.sparse and self.psf is None
 
-    def _pair(self, key: Sequence[int]) -> PhotoBatch:
+
+def _batch(
+    paths: list[Path],
+    recipe: Recipe,
+    psf: Tensor | None,
+    operators: bool,
+    step: int,
+    samples: range,
+) -> list[PhotoBatch]:
+    """With ``operators``, some of the pairs are reduced images or mosaics."""
+    pairs = []
+    for key in ((recipe.seed, step, number) for number in samples):
         random = np.random.default_rng([*key, 0, 0, 1])
-        if not self._takes_operators() or random.random() > SAMPLED_SHARE:
-            pair = training_batch(self.paths, self.recipe.crop, key, range(1), self.psf)
-            return pair._replace(turn=int(random.integers(8)))
-        return sampled_pair(self.paths, self.recipe.crop, random)
+        if operators and random.random() <= SAMPLED_SHARE:
+            pairs.append(sampled_pair(paths, recipe.crop, random))
+        else:
+            pair = training_batch(paths, recipe.crop, key, range(1), psf)
+            pairs.append(pair._replace(turn=int(random.integers(8))))
+    return pairs
 
 
 def _with_clipped_gradient(

@@ -1,5 +1,6 @@
 """Training the model for photon counts, on simulated specimens."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,7 @@ def train_photons(output: PathLike, start: PathLike | None = None, **options: An
         model = load_model(start) if start else PhotonCSC(gaussian_profiles(), *sizes)
         if not isinstance(model, PhotonCSC):
             raise ValueError(f"start must be a model for photon counts, got {start}")
-        validation = [[_sample(number)] for number in range(recipe.validation_images)]
-        return PhotonTask(model, recipe, validation)
+        return PhotonTask(model, recipe)
 
     return train_to_file(build, RECIPE, output, start, **options)
 
@@ -37,8 +37,9 @@ def train_photons(output: PathLike, start: PathLike | None = None, **options: An
 class PhotonTask(Task):
     """Each sample is three images that share a PSF, or one volume."""
 
-    def batch(self, step: int, samples: range) -> list[list[Tensor]]:
-        return [_sample([self.recipe.seed, step, number + 1]) for number in samples]
+    def __init__(self, model: PhotonCSC, recipe: Recipe) -> None:
+        super().__init__(model, recipe, [[_sample(n)] for n in range(recipe.validation_images)])
+        self.batch = partial(_batch, recipe.seed)
 
     def forward(self, batch: list[list[Tensor]]) -> Tensor:
         return torch.stack([self._loss(*sample) for sample in batch]).mean()
@@ -53,6 +54,10 @@ class PhotonTask(Task):
         roots = ((restored + 1).sqrt() - (sharp + 1).sqrt()).square().mean(1) + 0.005
         flux = (restored.sum(1) / sharp.sum(1)).log()
         return (values.log() + 0.3 * roots.log() + 6 * (flux.square() + 1e-4).sqrt()).mean()
+
+
+def _batch(seed: int, step: int, samples: range) -> list[list[Tensor]]:
+    return [_sample([seed, step, number + 1]) for number in samples]
 
 
 def _sample(seed: int | list[int]) -> list[Tensor]:

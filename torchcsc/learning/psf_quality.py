@@ -1,6 +1,7 @@
 """Training the quality estimator of the blind search, on right and wrong PSFs of simulations."""
 
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,22 +69,32 @@ class QualityTask(Task):
         self, model: QualityEstimator, recipe: Recipe, paths: list[Path], held_out: list[Path]
     ) -> None:
         super().__init__(model, recipe, [[_case([path], n)] for n, path in enumerate(held_out)])
-        self.case = lru_cache(2 * POOL)(partial(_case, paths))
-
-    def batch(self, step: int, samples: range) -> list[Case]:
-        """Simulate one case for each step, and fill the batch with recent ones in a new guise."""
-        cases = []
-        for number in samples:
-            random = np.random.default_rng([self.recipe.seed, step, number])
-            age = int(random.integers(min(step + 1, POOL))) if number else 0
-            cases.append(_augmented(self.case((self.recipe.seed, step - age, 1)), random))
-        return cases
+        self.batch = _RecentCases(paths, recipe.seed)
 
     def forward(self, batch: list[Case]) -> Tensor:
         return torch.stack([_loss(self.model(x.evidence), x) for x in batch]).mean()
 
     def save(self, path: Path) -> None:
         save_network(self.model, path)
+
+
+class _RecentCases:
+    """Simulates one case for each step, and fills the batch with augmented recent ones."""
+
+    def __init__(self, paths: list[Path], seed: int) -> None:
+        self.paths, self.seed = paths, seed
+
+    @cached_property
+    def case(self) -> Callable[[tuple[int, ...]], Case]:
+        return lru_cache(2 * POOL)(partial(_case, self.paths))
+
+    def __call__(self, step: int, samples: range) -> list[Case]:
+        cases = []
+        for number in samples:
+            random = np.random.default_rng([self.seed, step, number])
+            age = int(random.integers(min(step + 1, POOL))) if number else 0
+            cases.append(_augmented(self.case((self.seed, step - age, 1)), random))
+        return cases
 
 
 def _loss(predicted: Quality, case: Case) -> Tensor:

@@ -64,9 +64,7 @@ class RefinerTask(Task):
     ) -> None:
         super().__init__(model, recipe, [_problem([path], n) for n, path in enumerate(held_out)])
         self.problem = lru_cache(2 * SEARCHES * recipe.batch_size)(partial(_problem, paths))
-
-    def batch(self, step: int, samples: range) -> list[list[int]]:
-        return [[step, number] for number in samples]
+        self.batch = _numbered
 
     def forward(self, batch: list[list[int]]) -> Tensor:
         losses = []
@@ -108,6 +106,10 @@ class RefinerTask(Task):
         # Faint specks far out hardly add to the error, but they make the canvas grow.
         excess = (radius(refined) + 1) / (radius(truth) / view.shrink + 1)
         return (error + ERROR_FLOOR).log() + 2 * excess.log().relu().square(), refined.detach()
+
+
+def _numbered(step: int, samples: range) -> list[list[int]]:
+    return [[step, number] for number in samples]
 
 
 def _problem(paths: list[Path], seed: int | tuple[int, ...]) -> Problem:

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torchcsc.files.weights import save_model
 from torchcsc.learning.recipes import Recipe
 
+Batches = Callable[[int, range], Any]
+
 
 class Run(NamedTuple):
     """Where and how a task is trained. Unlike the recipe, none of this decides the weights."""
@@ -24,14 +26,18 @@ class Run(NamedTuple):
 
 
 class Task(nn.Module):
-    """The training of one network. A subclass defines at least ``batch`` and ``forward``.
+    """The training of one network. A subclass sets ``batch``, and defines at least ``forward``.
 
     Attributes:
+        batch: Returns some samples of a step, each of which depends only on the seed, the step and
+            its number. Workers get a pickle of it, so it holds neither the model nor the loss.
         validation: Fixed batches that are not trained on.
         loss: The user's own loss of ``(restored, clean)``, in the place of the task's.
         settings: What a resumed run must have in common with the run that it continues.
         carried: State that each sample number carries from step to step. Checkpoints hold it.
     """
+
+    batch: Batches
 
     def __init__(self, model: Any, recipe: Recipe, validation: list[Any]) -> None:
         super().__init__()
@@ -39,10 +45,6 @@ class Task(nn.Module):
         self.settings = asdict(recipe)
         self.loss: Callable[[Tensor, Tensor], Tensor] | None = None
         self.carried: dict[int, Any] = {}
-
-    def batch(self, step: int, samples: range) -> Any:
-        """Return these samples of a step. Each depends only on the seed, step and its number."""
-        raise NotImplementedError
 
     def forward(self, batch: Any) -> Tensor:
         """Return the mean loss of a batch."""

@@ -24,7 +24,7 @@ from torchcsc.files.tensor_file import PathLike
 from torchcsc.learning import run_folder, tensorboard
 from torchcsc.learning.optimiser import Optimiser
 from torchcsc.learning.recipes import Recipe
-from torchcsc.learning.task import Run, Task
+from torchcsc.learning.task import Batches, Run, Task
 
 MOST_SKIPS = 20  # So many steps in a row without a finite loss end the run.
 
@@ -75,10 +75,15 @@ def train_to_file(
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed torch's generator on the CPU, and afterwards restore the caller's state of it."""
-    with torch.random.fork_rng(devices=[]):
+def seeded(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
+    """Seed torch's generators on the CPU and on the device, and afterwards restore their states."""
+    place = torch.empty(0, device=device)
+    others = [] if place.is_cpu else [place.device]
+    with torch.random.fork_rng(others, device_type=place.device.type):
         torch.default_generator.manual_seed(seed % 2**64)
+        if others:
+            with torch.cuda.device_of(place):
+                torch.get_device_module(place.device).manual_seed(seed % 2**64)
         yield
 
 
@@ -91,7 +96,7 @@ def _loop(task: Task, run: Run, earlier: dict[str, Any], rank: int, world: int) 
     objective = DistributedDataParallel(task) if world > 1 else task
     samples = range(rank, recipe.batch_size, world)
     loader = DataLoader(
-        _Batches(task, samples),
+        _Batches(task.batch, samples),
         batch_size=None,
         sampler=range(done, recipe.steps),
         num_workers=run.workers,
@@ -104,7 +109,8 @@ def _loop(task: Task, run: Run, earlier: dict[str, Any], rank: int, world: int) 
         task.zero_grad()
         task.model.train()
         seed = (recipe.seed * 2**32 + step) * world + rank  # It serves layers such as dropout.
-        with seeded(seed), torch.autocast(device.type, torch.bfloat16, enabled=recipe.bfloat16):
+        precision = torch.autocast(device.type, torch.bfloat16, enabled=recipe.bfloat16)
+        with seeded(seed, device), precision:
             # Gradients are averaged over processes, whose shares of the batch may differ by one.
             loss = objective(_to_device(batch, device)) * (len(samples) * world / recipe.batch_size)
         # DistributedDataParallel waits for a gradient of every parameter, even of an unused one.
@@ -125,7 +131,7 @@ def _loop(task: Task, run: Run, earlier: dict[str, Any], rank: int, world: int) 
         if step % recipe.validate_every == 0 or step == recipe.steps:
             parts = _from_all({n: task.carried[n] for n in samples if n in task.carried}, world)
             if rank == 0:
-                scores = _validate(task)
+                scores = _validate(task, device)
                 row = {"step": step, "loss": sum(losses) / len(losses) if losses else None}
                 metrics.append(row | scores | {"seconds": round(time.monotonic() - began)})
                 _record(task, optimiser, metrics, parts, run.folder)
@@ -149,17 +155,17 @@ def _record(
 class _Batches(Dataset):
     """Item ``n`` is one process's share of the batch of step ``n``."""
 
-    def __init__(self, task: Task, samples: range) -> None:
-        self.task, self.samples = task, samples
+    def __init__(self, batch: Batches, samples: range) -> None:
+        self.batch, self.samples = batch, samples
 
     def __getitem__(self, step: int) -> Any:
-        return self.task.batch(step, self.samples)
+        return self.batch(step, self.samples)
 
 
 @torch.no_grad()
-def _validate(task: Task) -> dict[str, float]:
+def _validate(task: Task, device: torch.device) -> dict[str, float]:
     task.model.eval()
-    with seeded(0):
+    with seeded(0, device):
         scores = task.validate()
     if not all(map(math.isfinite, scores.values())):
         raise FloatingPointError("the validation error is not finite; lower learning_rate")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from torchcsc.learning.images import read_grey
+from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import RestorationTask
 from torchcsc.models.units import CONTRAST
 from torchcsc.models.unrolled.restorer import TRAINED_NOISE, TRAINED_PSF
@@ -80,15 +82,21 @@ def degrade(
     )
 
 
+def _batch(
+    paths: list[Path], recipe: Recipe, psf: Tensor | None, step: int, samples: range
+) -> Batch:
+    return training_batch(paths, recipe.crop, (recipe.seed, step), samples, psf)
+
+
 class WhiteNoiseTask(RestorationTask):
     """Trains an ``UnrolledCSC`` or the ``"admm"`` model."""
 
     cases = ("gaussian", "shake", "noisy shake", "noise")
     error_floor = 3e-5
 
-    def batch(self, step: int, samples: range) -> Batch:
-        key = (self.recipe.seed, step)
-        return training_batch(self.paths, self.recipe.crop, key, samples, self.psf)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.batch = partial(_batch, self.paths, self.recipe, self.psf)
 
     def validation_batches(self, path: Path, number: int) -> list[Batch]:
         random, image, batches = np.random.default_rng(number), read_grey(path), []
