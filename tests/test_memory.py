@@ -29,7 +29,11 @@ class Watch(TorchDispatchMode):
         result = function(*args, **kwargs or {})
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             self.sizes[tensor.untyped_storage()] = tensor.untyped_storage().nbytes()
-        self.peak = max(self.peak, sum(self.sizes.values()))
+        # A GPU copies the input of an inverse FFT, since cuFFT overwrites it.
+        copied = (
+            args[0].nbytes if function is torch.ops.aten._fft_c2r.default and result.is_meta else 0
+        )
+        self.peak = max(self.peak, sum(self.sizes.values()) + copied)
         return result
 
 
@@ -72,6 +76,22 @@ def test_the_memory_estimate_is_near_the_peak(gpu, monkeypatch, device, backward
         if backward:
             codes.sum().backward()
     assert 0.8 < estimates[0] / watch.peak < 1.3
+
+
+@pytest.mark.parametrize("backend", ["fft", "triton"])
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("batch", [1, 4])
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"method": "fista"}], ids=str)
+def test_the_estimate_covers_the_peak_on_a_gpu(monkeypatch, backend, channels, batch, options):
+    estimates, watch = [], Watch()
+    monkeypatch.setattr(driver, "require_memory", lambda needed, *_: estimates.append(needed))
+    monkeypatch.setattr(driver, "has_values", lambda *_: True)
+    monkeypatch.setattr(torch.Tensor, "__bool__", lambda _: False)
+    sizes = {"in_channels": channels, "out_channels": 97, "kernel_size": 16, "device": "meta"}
+    layer = MaskedCSC(iterations=27, backend=backend, learn=(), **sizes, **options)
+    with watch:
+        layer.solve(torch.empty(batch, channels, 512, 512, device="meta"), psf=torch.ones(7, 7))
+    assert 1 <= estimates[0] / watch.peak < 1.3
 
 
 @pytest.mark.parametrize("version", [1, 2])

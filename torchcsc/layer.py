@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from torchcsc import checks
+from torchcsc.backends.choice import BACKENDS
 from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, placed, random_filters
 from torchcsc.ops.scales import layout_of, stack_scales
 from torchcsc.parameters import DictionaryModule, UnitNorm, positive, reshape_optimiser_state
@@ -16,7 +17,6 @@ from torchcsc.runtime import full_precision, has_values
 from torchcsc.solvers import driver
 from torchcsc.solvers.arguments import Formulation, build_problem, checked_form
 from torchcsc.solvers.balance import PERIOD, needs_balance
-from torchcsc.solvers.bank_choice import BACKENDS
 from torchcsc.solvers.lambda_max import lambda_max
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.penalties import RELAXATION, automatic_penalties, fixed_penalties
@@ -64,7 +64,7 @@ class MaskedCSC(DictionaryModule):
         penalty: A ``terms.Penalty`` in the place of the ℓ1 norm, such as ``ElasticNet``.
         nonnegative: Constrain the codes to be non-negative.
         unit_norm: Keep every filter at unit norm.
-        backend: ``"auto"``, ``"fft"``, ``"conv"`` or ``"kernel"``.
+        backend: ``"auto"``, ``"fft"``, ``"conv"``, ``"kernel"`` (CPU) or ``"triton"`` (CUDA).
 
     Shape:
         - signal: ``(B, C, *size)`` or ``(C, *size)``; the mask broadcasts to it.

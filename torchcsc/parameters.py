@@ -1,22 +1,49 @@
 """Parameters that stay valid under any optimiser step, and modules that can be stored."""
 
+import copy
 import weakref
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.nn.utils import parametrize
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from torchcsc.ops.scales import Layout, Scales, split_scales, unit_norm
-from torchcsc.runtime import working_dtype
+from torchcsc.runtime import has_values, working_dtype
 
 LOG_LIMIT = 12.0
+Module = TypeVar("Module", bound=nn.Module)
+# For each module on the host: its weights when they were last sent to a device, and those there.
+_sent: weakref.WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = weakref.WeakKeyDictionary()
 
 
 def positive(log: Tensor) -> Tensor:
     """``exp``, held in a range that float32 can square and divide by."""
     return log.to(working_dtype(log.dtype)).clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+
+
+def copy_on(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
+    """Return a copy of a frozen module, on that device and in that dtype.
+
+    Weights on the host go to a device in one piece, and not again until they change.
+    """
+    weights = [x for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()]
+    if device.type == "cpu" or not (weights[0].is_cpu and has_values(weights[0])):
+        return copy.deepcopy(module).to(device, dtype)
+    # Each tensor starts at a multiple of 256 bytes, where a device reads it fastest.
+    pieces = [functional.pad(x.flatten().to(dtype), (0, -x.numel() % 64)) for x in weights]
+    flat, place = torch.cat(pieces), torch.empty(0, device=device, dtype=dtype)
+    old, sent = _sent.get(module, (flat[:0], place))
+    if (sent.device, sent.dtype) != (place.device, dtype) or not old.equal(flat):
+        with torch.inference_mode(False):
+            _sent[module] = flat, (sent := flat.to(device))
+    copies = {}
+    for x, piece in zip(weights, sent.split([len(piece) for piece in pieces]), strict=True):
+        piece = piece[: x.numel()].view(x.shape)
+        copies[id(x)] = nn.Parameter(piece, False) if isinstance(x, nn.Parameter) else piece
+    return copy.deepcopy(module, copies).to(device)
 
 
 def reshape_optimiser_state(parameter: Tensor) -> None:

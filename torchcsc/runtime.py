@@ -13,12 +13,22 @@ Setting = tuple[str, str]  # a back end and an operation, each of which has a fl
 
 
 def has_values(*tensors: Tensor) -> bool:
-    """False for meta and fake tensors, and while torch compiles, captures or transforms."""
+    """Return whether the values of these tensors can be read.
+
+    They cannot for meta and fake tensors, or while torch compiles, transforms or captures a graph.
+    """
     if torch.compiler.is_compiling() or is_transformed(*tensors):
         return False
     if any(type(tensor) not in (Tensor, nn.Parameter) or tensor.is_meta for tensor in tensors):
         return False
-    return not (any(x.is_cuda for x in tensors) and torch.cuda.is_current_stream_capturing())
+    return not any(map(is_captured, tensors))
+
+
+def is_captured(tensor: Tensor) -> bool:
+    """Return whether work on the tensor is being captured in a CUDA graph."""
+    if torch.compiler.is_compiling():
+        return False
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def is_transformed(*tensors: Tensor) -> bool:
@@ -33,9 +43,12 @@ def has_tangent(*tensors: Tensor) -> bool:
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
-def may_hold(flags: Tensor) -> bool:
-    """False only if all flags are, and looking makes nothing wait; for skipping idle work."""
-    return not (flags.is_cpu and has_values(flags)) or bool(flags.any())
+def maybe_any(flags: Tensor, wait: bool = False) -> bool:
+    """Return whether any flag is set, or True if they cannot be read. It serves to skip idle work.
+
+    Reading waits for a GPU, so there they are read only with ``wait``, where that saves much work.
+    """
+    return not ((wait or flags.is_cpu) and has_values(flags)) or bool(flags.any())
 
 
 def records_gradient(*tensors: Tensor) -> bool:

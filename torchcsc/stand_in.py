@@ -12,7 +12,7 @@ from torchcsc import checks
 from torchcsc.layer import MaskedCSC
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.gram import CORRELATE
-from torchcsc.runtime import has_values, may_hold
+from torchcsc.runtime import has_values, maybe_any
 from torchcsc.solvers.arguments import Formulation, checked_form
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
@@ -135,7 +135,7 @@ class StandIn(MaskedCSC):
             self.steps_taken.add_((peaks != self.last_peaks).any())
             self.last_peaks.copy_(peaks)
         gate = (self.steps_taken / self.fade_steps).clamp_max(1)
-        if not may_hold(gate < 1):
+        if not maybe_any(gate < 1):
             return sparse
         dense = self.correlations(signal, mask)
         dense = dense * self._per_filter(self.filter_norms, dense)

@@ -214,10 +214,14 @@ class GradientPenalty(Penalty):
 
     def _chosen(self, codes: Tensor) -> Tensor:
         count = codes.shape[1]
-        maps = list(range(count)) if self.maps is None else sorted(set(map(int, self.maps)))
+        maps = [] if self.maps is None else sorted(set(map(int, self.maps)))
         if maps and maps[-1] >= count:
             raise ValueError(f"maps names filter {maps[-1]}, but there are only {count}")
-        return torch.tensor(maps, device=codes.device, dtype=torch.long)
+        # They are filled in on the device, since a copy from the host would end a graph's capture.
+        every = torch.arange(count, device=codes.device)
+        return (
+            every if self.maps is None else torch.cat([every[:0], *(every[n, None] for n in maps)])
+        )
 
 
 def _check_weight(mu: float) -> None:

@@ -61,11 +61,8 @@ def test_recorded_steps_give_the_gradients_of_torch_fft(backward, monkeypatch):
         loss = solution.codes.square().sum() + solution.reconstruct().square().sum()
         return solution.backend, torch.autograd.grad(loss, [signal, *layer.parameters()])
 
-    def choose_bank(problem, backend, recording, measure=False):
-        return RecordingTiledBank(problem.scales, problem.signal, measure)
-
     _, expected = gradients()
-    monkeypatch.setattr(driver, "choose_bank", choose_bank)
+    monkeypatch.setattr(driver, "choose_bank", lambda *_: RecordingTiledBank)
     backend, actual = gradients()
     assert backend == "kernel"
     for ours, theirs in zip(actual, expected, strict=True):

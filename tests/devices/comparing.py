@@ -1,10 +1,19 @@
-"""Comparing a computation on the simulated GPU with the same one on the CPU."""
+"""Comparing a computation on a GPU with the same one on the CPU."""
 
+import os
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
 import scipy.ndimage
 import torch
 from skimage.data import astronaut
 
 CPU = torch.device("cpu")
+SIMULATED = os.environ.get("TORCHCSC_TEST_DEVICE", "simulated") == "simulated"
+only_simulated = pytest.mark.skipif(not SIMULATED, reason="it concerns the simulated device")
+needs_imagecodecs = pytest.mark.skipif(not find_spec("imagecodecs"), reason="it reads image files")
 
 
 def assert_agree(compute, gpu, tolerance=1e-3):
@@ -35,9 +44,20 @@ def with_gradients(output, *inputs):
     return output, torch.cat([x.flatten() for x in gradients])
 
 
+@contextmanager
+def deterministic():
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
 def photograph(height, width, psf=None, noise=0.01):
     """A colour image ``(1, 3, height, width)``, which is blurred if ``psf`` is given."""
     scene = astronaut()[20::2, 130::2] / 255
+    scene = np.pad(scene, [(0, max(n - 160, 0)) for n in (height, width, 0)], "symmetric")
     if psf is not None:
         scene = scipy.ndimage.convolve(scene[: height + 20, : width + 20], psf.numpy()[..., None])
     image = torch.from_numpy(scene[:height, :width]).float().permute(2, 0, 1)[None].contiguous()

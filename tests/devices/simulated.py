@@ -1,16 +1,16 @@
 """A simulated GPU, which computes on the CPU and refuses what CUDA or Apple's MPS refuses.
 
 Its tensors are plain tensors on torch's PrivateUse1 device, whose storage points at the CPU's
-memory. It rounds to TF32 wherever torch's settings allow CUDA to, and has no autocast. Registering
-it cannot be undone and makes it torch's accelerator, so it needs a process of its own.
+memory. It rounds to TF32 wherever torch's settings allow CUDA to, has a generator of its own,
+and has no autocast. Registering it cannot be undone and makes it torch's accelerator, so it needs a
+process of its own.
 
 The refusals of MPS are those of torch 2.9, the oldest that is supported. They follow its
 ``native_functions.yaml``, ``torch/testing/_internal/common_mps.py`` and error messages.
 """
 
 import re
-from collections import Counter
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 
 import torch
@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.utils import backend_registration
 
 NAME = "simulated"
-CALLS = Counter()  # how often each operation has run; "to_cpu" and "to_device" are the copies
 
+_GENERATOR = torch.Generator()
 _LIBRARIES = []  # The kernels stay registered for as long as these live.
 _WIDE = (torch.float64, torch.complex128)
 _NOT_ON_MPS = re.compile(
@@ -43,16 +43,24 @@ _SET = torch.ops.aten.set_.source_Storage_storage_offset
 
 
 class _Module(getattr(backend_registration, "_DummyBackendModule", object)):
-    """What ``torch.simulated`` offers. Random numbers come from the CPU's generator."""
+    """What ``torch.simulated`` offers."""
 
     def get_amp_supported_dtype(self):
         return [torch.float16, torch.bfloat16]
 
     def get_rng_state(self, device=None):
-        return torch.get_rng_state()
+        return _GENERATOR.get_state()
 
     def set_rng_state(self, state, device=None):
-        torch.set_rng_state(state)
+        _GENERATOR.set_state(state)
+
+    def manual_seed(self, seed):
+        _GENERATOR.manual_seed(seed ^ 1)  # Its numbers are not the CPU's.
+
+    manual_seed_all = manual_seed
+
+    def _is_in_bad_fork(self):
+        return False
 
     def device(self, device):
         return nullcontext()
@@ -137,8 +145,6 @@ def _resize(tensor, size, memory_format=None):
 def _copy(source, target, non_blocking=False):
     if target.dtype in _WIDE:  # Some versions of torch raise, and some write nothing.
         raise TypeError("MPS cannot copy into float64 on the CPU")
-    if source.is_cpu != target.is_cpu:
-        CALLS["to_cpu" if target.is_cpu else "to_device"] += 1
     _on_host(target).copy_(_on_host(source))
     return target
 
@@ -151,9 +157,6 @@ def _each(change, value):
 
 def _run(operation, name, *args, **options):
     """Check an operation, run it on the CPU, and put its results on the device."""
-    CALLS[name] += 1
-    if name == "index" and any(x is not None and x.dtype == torch.bool for x in args[1]):
-        CALLS["nonzero"] += 1  # A GPU has to count them before it can size the result.
     pairs = []
 
     def lowered(tensor):
@@ -170,14 +173,25 @@ def _run(operation, name, *args, **options):
     if "device" in options:
         options["device"] = "cpu"
     _check_mps(name, args, any(x.is_complex() for x, _ in pairs))
+    _check_cuda(operation, name, args)
     _round_to_tf32(name, args)
+    is_random = torch.Tag.nondeterministic_seeded in operation.tags
     if not all(torch.is_tensor(args[place]) for place in _tensor_places(operation)):
         operation = operation.overloadpacket  # torch hands over a wrapped number as a plain one.
-    results = operation(*args, **options)
+    with _own_generator() if is_random else nullcontext():
+        results = operation(*args, **options)
     for given, host in pairs:
         if given.shape != host.shape:  # It was an empty ``out``.
             _on_device(host, given)
     return _each(raised, results)
+
+
+@contextmanager
+def _own_generator():
+    with torch.random.fork_rng(devices=[], device_type="cpu"):
+        torch.set_rng_state(_GENERATOR.get_state())
+        yield
+        _GENERATOR.set_state(torch.get_rng_state())
 
 
 @cache
@@ -213,6 +227,21 @@ def _check_mps(name, args, is_complex):
             refusal = "adaptive pooling between sizes that do not divide"
     if refusal:
         raise NotImplementedError(f"MPS does not support {refusal}")
+
+
+def _check_cuda(operation, name, args):
+    has_indices = len(operation._schema.returns) == 2
+    if "median" in name and has_indices and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{name} with indices has no deterministic implementation on CUDA")
+    if name == "_fft_c2r":
+        spectrum, axes, length = args[0], args[1], args[3]
+        # The first and, at an even length, the last frequency of the half axis mirror themselves.
+        edges = spectrum.index_select(axes[-1], torch.tensor([0, length // 2][: 2 - length % 2]))
+        mirrored = torch.complex(edges.real, -edges.imag)
+        for axis in axes[:-1]:
+            mirrored = mirrored.flip(axis).roll(1, axis)
+        if (edges - mirrored).norm() > 1e-4 * spectrum.norm():
+            raise RuntimeError("cuFFT's result is undefined for a spectrum that is not Hermitian")
 
 
 def _round_to_tf32(name, args):

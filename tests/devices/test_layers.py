@@ -1,11 +1,19 @@
 """The layers, their options and their operators give the CPU's results on a GPU."""
 
+from importlib.util import find_spec
+
 import pytest
 import torch
 from torch import nn
 
 import torchcsc
-from tests.devices.comparing import assert_agree, assert_near, holes, with_gradients
+from tests.devices.comparing import (
+    assert_agree,
+    assert_near,
+    holes,
+    needs_imagecodecs,
+    with_gradients,
+)
 from torchcsc import MaskedCSC, UnrolledCSC, gaussian_psf, interop, physics, plot, terms, unrolling
 from torchcsc.layer import LEARNABLE
 from torchcsc.ops.inverse import positive_inverse
@@ -48,7 +56,7 @@ def test_the_layer(gpu, name):
     size = (9, 8, 6)[: len(options["kernel_size"])]
 
     def compute(device):
-        layer = MaskedCSC(**options, device=device)
+        layer = MaskedCSC(**options).to(device)
         signal = torch.rand(2, options["in_channels"], *size).to(device).requires_grad_()
         mask = None if name == "unmasked" else holes(2, 1, *size).to(device)
         yield from with_gradients(layer(signal, mask), signal, *layer.parameters())
@@ -66,8 +74,9 @@ def test_all_that_follows_from_a_solve(gpu):
         second = layer.solve(signal, None, first, psf=psf)
         yield from (second.reconstruct(), second.components(), second.objective)
         yield from (layer.lam_max(signal), torchcsc.soft_threshold(signal, 0.5))
-        assert plot.plot_convergence(first).lines
-        assert plot.plot_dictionary(layer.scales()).images
+        if find_spec("matplotlib"):
+            assert plot.plot_convergence(first).lines
+            assert plot.plot_dictionary(layer.scales()).images
 
     assert_agree(compute, gpu)
 
@@ -159,6 +168,7 @@ def test_calibrating_and_fading_in(gpu):
     assert_agree(compute, gpu)
 
 
+@needs_imagecodecs
 def test_what_is_on_the_gpu_can_be_stored(gpu, tmp_path):
     model, image = torchcsc.load_model("admm").to(gpu), torch.rand(1, 3, 5, 6, device=gpu)
     torchcsc.save_model(model, tmp_path / "model.safetensors")
@@ -175,8 +185,8 @@ def test_what_is_on_the_gpu_can_be_stored(gpu, tmp_path):
 def test_tf32_reaches_no_solve_and_no_implicit_gradient(gpu):
     def solved():
         torch.manual_seed(0)
-        signal = torch.randn(1, 8, 8, 8, device=gpu, requires_grad=True)
-        dictionary = torch.randn(6, 8, 3, 3, device=gpu) / 72**0.5
+        signal = torch.randn(1, 8, 8, 8).to(gpu).requires_grad_()
+        dictionary = torch.randn(6, 8, 3, 3).to(gpu) / 72**0.5
         solution = MaskedCSC(dictionary, 0.3, iterations=30, backward="implicit").solve(signal)
         assert solution.backend == "conv"
         return [x.cpu() for x in with_gradients(solution.codes, signal)]

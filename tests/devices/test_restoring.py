@@ -8,8 +8,16 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.devices.comparing import assert_agree, assert_near, holes, photograph, with_gradients
-from tests.devices.simulated import CALLS
+from tests.devices.comparing import (
+    assert_agree,
+    assert_near,
+    deterministic,
+    holes,
+    needs_imagecodecs,
+    photograph,
+    with_gradients,
+)
+from tests.devices.cost import Cost
 from torchcsc import (
     Deblur,
     Denoiser,
@@ -24,6 +32,7 @@ from torchcsc import (
 )
 from torchcsc.cli import main
 from torchcsc.models.registry import SHIPPED
+from torchcsc.physics import Downsample, MaskedFourier, Mosaic
 from torchcsc.psf.blind import multistart
 
 PSF, SHAKE = gaussian_psf(0.8, 5), motion_psf(7, 30)
@@ -58,8 +67,10 @@ def test_each_model_with_gradients(gpu, model):
 def test_each_model_takes_tiles_of_float64_from_the_host(gpu, model):
     image = photograph(16, 18, PSF)[0, 0].double().numpy()
     options = {"model": model, "mask_clipped": True}
-    assert_near(restore(image, PSF, device=gpu, **options), restore(image, PSF, **options))
-    assert CALLS["_fft_r2c"]
+    with Cost() as cost:
+        restored = restore(image, PSF, device=gpu, **options)
+    assert_near(restored, restore(image, PSF, **options))
+    assert cost.calls["_fft_r2c"]
 
 
 @pytest.mark.parametrize("model", SHIPPED)
@@ -124,6 +135,42 @@ def test_gradients_reach_float64_on_the_host(gpu):
         assert_near(found, expected, 1e-2)
 
 
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">u2", "i2", "i4", "f4", "?"])
+def test_samples_of_any_type_are_restored_as_on_the_host(gpu, dtype):
+    image = samples(photograph(20, 22, PSF))
+    image = image > 99 if dtype == "?" else (image * (1 if dtype == "u1" else 99.0)).astype(dtype)
+    options = {"mask": holes(20, 22).numpy(), "region": (0, 2, 20, 18), "full_output": True}
+    (expected, _), (found, estimates) = (
+        restore(image, PSF, device=x, **options) for x in ("cpu", gpu)
+    )
+    assert found.dtype == expected.dtype
+    assert estimates.noise.is_cpu
+    assert_near(found.astype(float), expected.astype(float), 0.1 if dtype == "?" else 1e-3)
+
+
+def test_an_image_that_does_not_fit_stays_on_the_host(gpu):
+    image = samples(photograph(40, 44, PSF))
+    expected = restore(image, PSF, device=gpu)
+    free = mock.patch("torchcsc.restoration.samples.free_memory", return_value=10 * image.size)
+    with free, Cost() as cost:
+        assert_near(restore(image, PSF, device=gpu), expected)
+    assert cost.host_traffic > 100 * image.size
+
+
+@pytest.mark.parametrize("kind", ["2", "3", "8", "mosaic"])
+def test_sampling_under_a_lopsided_psf(gpu, kind):
+    operator = Mosaic("GRBG", SHAKE) if kind == "mosaic" else Downsample(int(kind), SHAKE)
+    measured = operator.A(photograph(48, 72))
+    assert_agree(lambda device: [Deblur(operator).to(device)(measured.to(device))], gpu)
+
+
+def test_noise_is_estimated_through_an_operator_in_deterministic_mode(gpu):
+    deblur = Deblur(MaskedFourier(holes(12)), model="unrolled-plain")
+    measured = deblur.operator.A(photograph(12, 12)[:, :1])
+    with deterministic(), mock.patch("torchcsc.restoration.plug_and_play.ITERATIONS", 6):
+        assert_agree(lambda x: [deblur.to(x).solve(measured.to(x))[1].noise], gpu, 0.05)
+
+
 @pytest.mark.parametrize("model", SHIPPED)
 def test_tf32_products_spoil_neither_a_model_nor_its_gradient(gpu, model):
     deblur = Deblur(gaussian_psf(2.0), 0.002, model).to(gpu)
@@ -149,11 +196,13 @@ def test_the_psf_search(gpu):
     hook[1], hook[1:, 0] = 1, 1
     image = photograph(96, 100, hook / hook.sum())
     image[..., 40:43, 50:53] = torch.nan
-    assert_agree(lambda device: [estimate_psf(image.to(device))], gpu, 0.05)
-    assert CALLS["avg_pool2d_backward"]
+    with mock.patch.object(torch.optim, "LBFGS", wraps=torch.optim.LBFGS) as optimiser:
+        assert_agree(lambda device: [estimate_psf(image.to(device))], gpu, 0.05)
+    assert optimiser.called
 
 
 @pytest.mark.slow
+@needs_imagecodecs
 def test_the_command_searches_and_restores_on_its_device(gpu, tmp_path):
     Image.fromarray(samples(photograph(72, 80, SHAKE))).save(tmp_path / "in.png")
     results = []

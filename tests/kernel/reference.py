@@ -93,15 +93,15 @@ def check_steps(
 
 
 @torch.no_grad()
-def check_coder(width=32, sparse=False):
+def check_coder(width=32, sparse=False, size=(68, 76)):
     """A stage of the photograph model with random weights, against itself in float64."""
     torch.manual_seed(0)
-    coder, size = Coder(width, last=False, sparse=sparse), (68, 76)
+    coder = Coder(width, last=False, sparse=sparse)
     for layer in coder.modules():
         if isinstance(layer, torch.nn.Conv2d):
             layer.reset_parameters()
     dense, unit = torch.randn(2, 48, *size), torch.rand(2, 48, 1, 1) + 0.5
-    images, flags = torch.randn(2, 11, 136, 152).split([9, 2], dim=1)
+    images, flags = torch.randn(2, 11, *(2 * n for n in size)).split([9, 2], dim=1)
     scales, bias = torch.rand(2, 3) + 0.5, torch.randn(2, width, 1, 1)
 
     def run(dtype, context):

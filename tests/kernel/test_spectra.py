@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from tests.kernel.reference import assert_near
 from torchcsc import MaskedCSC, motion_psf
+from torchcsc.backends import matrices
 from torchcsc.kernel import spectra, unavailable
-from torchcsc.solvers import bank_choice
 
 pytestmark = pytest.mark.skipif(unavailable() is not None, reason=f"no kernel: {unavailable()}")
 properties = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -58,8 +58,8 @@ def test_the_products(sizes, layout, weighted):
     ],
 )
 def test_a_layer_trains_by_matrices_as_it_does_by_ffts(options, create_graph, monkeypatch):
-    monkeypatch.setattr(bank_choice, "LARGE_BATCH", 2)
-    monkeypatch.setattr(bank_choice, "MANY_CHANNELS", 5)
+    monkeypatch.setattr(matrices, "LARGE_BATCH", 2)
+    monkeypatch.setattr(matrices, "MANY_CHANNELS", 5)
     torch.manual_seed(0)
     filters, images = torch.randn(19, 17, 3, 4) / 14, torch.randn(3, 17, 5, 8)
     options, results = {"learn": ("dictionary", "lam"), **options}, {}

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcsc.memory import untouched_zeros
+from torchcsc.ops.boundary import Window
+from torchcsc.ops.geometry import Geometry
+from torchcsc.ops.scales import Scales, widest
 from torchcsc.ops.shrinkage import soft_threshold
 
 Codes = tuple[Tensor, ...]  # code maps, split and laid out as a bank stores them
@@ -36,18 +39,80 @@ class Shrunk(NamedTuple):
     codes: Codes
     anchor: Codes
     synthesis: Tensor  # D · codes
-    movement: Tensor | None  # (batch, filters): ‖codes − old anchor‖², if the bank measures it
+    movement: Tensor | None  # (batch, filters): ‖codes − old anchor‖², if that was asked for
+
+
+class Request(NamedTuple):
+    """The work that a back end is asked to do."""
+
+    scales: Scales
+    signal: Tensor  # It gives the batch, channels, grid, dtype and device.
+    geometry: Geometry = Geometry()
+    frame: Window | None = None  # if images are not padded, their place on the grid
+    recording: bool = False  # whether autograd records the steps
+    eager: bool = True  # whether tensors have values, unlike when torch compiles or transforms
+    has_prox: bool = False  # whether ``Shrinkage.prox`` replaces soft thresholding
+    has_threshold_maps: bool = False  # whether a threshold varies within a code map
+
+    def sizes(self) -> tuple[int, int, int]:
+        """Return the batch, the number of filters, and the channels of a filter without stride."""
+        channels = self.scales[0].shape[1] * self.geometry.phases
+        return len(self.signal), sum([len(scale) for scale in self.scales]), channels
+
+    def is_learning(self) -> bool:
+        return self.recording and any(scale.requires_grad for scale in self.scales)
+
+    def is_plain(self) -> bool:
+        """Return whether the convolution is periodic, and has no stride, dilation or groups."""
+        geometry, size = self.geometry, widest(self.scales)
+        plain = geometry.phases == geometry.groups == 1 and geometry.extent(size) == size
+        return plain and self.frame is None
+
+    def polyphase(self) -> "Request":
+        """Return the same work without stride or dilation. The stride's phases become channels."""
+        return self._replace(
+            scales=tuple([self.geometry.plain(scale) for scale in self.scales]),
+            signal=self.geometry.split(self.signal),
+            geometry=Geometry(groups=self.geometry.groups),
+        )
 
 
 class Bank(ABC):
-    """A dictionary laid out for one grid."""
+    """A dictionary laid out for one grid. ``choice.py`` picks a subclass by its class methods."""
 
     name: str
     in_place = False  # whether ``shrink`` overwrites the codes and the anchor that it is given
 
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        """Return why this back end cannot do the work, or None if it can."""
+        return None
+
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        """Return whether ``"auto"`` takes it before the later ones, for work that it can do."""
+        return True
+
+    @classmethod
+    def working_maps(cls, request: Request) -> float:
+        """Return the memory that it needs beside the solver's state, in code maps."""
+        return 0
+
+    @classmethod
+    def build(cls, request: Request) -> "Bank":
+        return cls(request)
+
     @abstractmethod
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
-        """Correlate, threshold and synthesise. ``codes`` is reused as storage, or by ``prox``."""
+    def __init__(self, request: Request) -> None: ...
+
+    @abstractmethod
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
+        """Correlate, threshold and synthesise, and with ``measure`` report the movement.
+
+        ``codes`` is reused as storage, or by ``prox``.
+        """
 
     def flush(self) -> None:  # noqa: B027
         """Bring the tensors up to date, in a bank that works on copies of its own."""

@@ -6,14 +6,26 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk, relax, squared_distance
 from torchcsc.ops.boundary import Window, folded, wrapped
 from torchcsc.ops.fourier import last_axes
 from torchcsc.ops.geometry import Geometry
-from torchcsc.ops.gram import CORRELATE, FEW_CHANNELS
-from torchcsc.ops.scales import Scales, stack_scales
+from torchcsc.ops.gram import CORRELATE, FEW_CHANNELS, is_small
+from torchcsc.ops.scales import stack_scales, widest
 
 SYNTHESISE = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
+
+
+def suits_convolution(channels: int, kernel: tuple[int, ...], geometry: Geometry) -> bool:
+    return channels * geometry.phases > FEW_CHANNELS and is_small(kernel)
+
+
+def is_first_layer(request: Request) -> bool:
+    """Return whether 3×3 filters on several channels are trained, as in a network's first layer.
+
+    Its codes are dense, and the tiled kernel's gradient pays for each one that is not zero.
+    """
+    return request.recording and request.signal.shape[1] > 1 and widest(request.scales) == (3, 3)
 
 
 class ConvBank(Bank):
@@ -21,15 +33,21 @@ class ConvBank(Bank):
 
     name = "conv"
 
-    def __init__(
-        self,
-        scales: Scales,
-        geometry: Geometry,
-        grid: tuple[int, ...],
-        frame: Window | None,
-        measure: bool,
-    ) -> None:
-        self.filters, self.measure, ndim = stack_scales(scales), measure, len(grid)
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        extent, grid = request.geometry.extent(widest(request.scales)), request.signal.shape[2:]
+        if request.frame is None and any(k > n for k, n in zip(extent, grid, strict=True)):
+            return f"it needs filters no wider than the grid {tuple(grid)}, got {extent}"
+        return None
+
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        small = suits_convolution(request.signal.shape[1], widest(request.scales), request.geometry)
+        return small or is_first_layer(request) or request.frame is not None
+
+    def __init__(self, request: Request) -> None:
+        geometry, frame, grid = request.geometry, request.frame, tuple(request.signal.shape[2:])
+        self.filters, ndim = stack_scales(request.scales), len(grid)
         self.periodic, stride = frame is None, geometry.stride[-ndim:]
         window = frame or Window(grid, (0,) * ndim, grid)
         self.grid, dilation = geometry.of_codes(window).grid, geometry.dilation[-ndim:]
@@ -57,7 +75,9 @@ class ConvBank(Bank):
     def join(self, codes: Codes) -> Tensor:
         return codes[0].contiguous()
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         gain = shrinkage.gain
         if len(gain) == 1:  # The filters are smaller than the codes.
             target = self._correlate(pull, self.filters * gain.transpose(0, 1)).add_(anchor[0])
@@ -68,7 +88,7 @@ class ConvBank(Bank):
             (new,),
             (relax(anchor[0], new, shrinkage.relaxation),),
             self._synthesise(new).contiguous(),
-            squared_distance(new, anchor[0]) if self.measure else None,
+            squared_distance(new, anchor[0]) if measure else None,
         )
 
     def _correlate(self, image: Tensor, filters: Tensor) -> Tensor:

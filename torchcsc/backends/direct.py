@@ -2,17 +2,34 @@
 
 from torch import Tensor
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk
+from torchcsc.backends.conv import is_first_layer
+from torchcsc.backends.tiled import TiledBank
+from torchcsc.kernel import build
 from torchcsc.kernel.direct import direct_step
+from torchcsc.ops.gram import FEW_CHANNELS
 
 
 class DirectBank(Bank):
     name = "kernel"
 
-    def __init__(self, filters: Tensor, measure: bool) -> None:
-        self.filters, self.measure = filters, measure
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        few = len(request.scales) == 1 and request.signal.shape[1] <= FEW_CHANNELS
+        if not (few and is_first_layer(request) and request.is_plain()):
+            return "it trains plain 3×3 filters on a few channels"
+        return TiledBank.obstacle(request)
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        return build.ready()
+
+    def __init__(self, request: Request) -> None:
+        self.filters = request.scales[0]
+
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         settings = *shrinkage.per_map(len(pull)), shrinkage.relaxation, shrinkage.nonnegative
         new, relaxed, synthesis, movement = direct_step(self.filters, anchor[0], pull, *settings)
-        return Shrunk((new,), (relaxed,), synthesis, movement if self.measure else None)
+        return Shrunk((new,), (relaxed,), synthesis, movement if measure else None)

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.backends.strided import polyphase_bank
 from torchcsc.ops.fourier import invert, multiplicity, spectrum, transform
-from torchcsc.ops.scales import Scales, stack_scales
+from torchcsc.ops.gram import FEW_CHANNELS
+from torchcsc.ops.scales import stack_scales
 from torchcsc.ops.shrinkage import soft_threshold, threshold_gradients
 from torchcsc.runtime import has_values, records_gradient
 
@@ -17,25 +19,30 @@ CHUNK_BYTES = 3 * 2**19  # The code maps of one chunk, which then stay in cache 
 
 def correlate(spectra: Tensor, x: Tensor) -> Tensor:
     """``Dᵀx`` on spectra: ``(M, C / groups, *f)`` and ``(B, C, *f)`` to ``(B, M, *f)``."""
-    if (groups := x.shape[1] // spectra.shape[1]) > 1:
-        return _joined(correlate(_apart(spectra, 0, groups), _apart(x, 1, groups)), 1)
-    if spectra.shape[1] > 4:
-        return torch.einsum("mc...,bc...->bm...", spectra.conj(), x)
+    if spectra.shape[1] > FEW_CHANNELS or not x.is_cpu:
+        return _mix(spectra.conj(), x)
     # Conjugating the few channels and the result is cheaper than copying the filters.
-    x = x.conj().resolve_conj()
-    total = spectra[:, 0] * x[:, :1]
-    for channel in range(1, spectra.shape[1]):
-        total = total + spectra[:, channel] * x[:, channel, None]
-    # Apple's MPS cannot conjugate in place.
-    overwrite = total.is_cpu and has_values(total) and not total.requires_grad
-    return total.conj_physical_() if overwrite else total.conj()
+    total = _mix(spectra, x.conj().resolve_conj())
+    return total.conj_physical_() if has_values(total) and not total.requires_grad else total.conj()
+
+
+def _mix(weights: Tensor, x: Tensor) -> Tensor:
+    """``Σ_c weights[m, c] · x[b, c]``, within each group."""
+    if (groups := x.shape[1] // weights.shape[1]) > 1:
+        return _joined(_mix(_apart(weights, 0, groups), _apart(x, 1, groups)), 1)
+    if weights.shape[1] > FEW_CHANNELS:
+        return torch.einsum("mc...,bc...->bm...", weights, x)
+    total = weights[:, 0] * x[:, :1]
+    for channel in range(1, weights.shape[1]):
+        total = total + weights[:, channel] * x[:, channel, None]
+    return total
 
 
 def synthesise(spectra: Tensor, x: Tensor, groups: int = 1) -> Tensor:
     """``Dx`` on spectra: ``(M, C / groups, *f)`` and ``(B, M, *f)`` to ``(B, C, *f)``."""
     if groups > 1:
         return _joined(synthesise(_apart(spectra, 0, groups), _apart(x, 1, groups)), 1)
-    if spectra.shape[1] > 4:
+    if spectra.shape[1] > FEW_CHANNELS:
         return torch.einsum("mc...,bm...->bc...", spectra, x)
     return _complex_sum(spectra * x.unsqueeze(2), 1)
 
@@ -44,7 +51,7 @@ def _outer(maps: Tensor, image: Tensor, groups: int = 1) -> Tensor:
     """``Σ_b conj(maps) · image``: ``(B, M, *f)`` and ``(B, C, *f)`` to ``(M, C / groups, *f)``."""
     if groups > 1:
         return _joined(_outer(_apart(maps, 1, groups), _apart(image, 1, groups)), 0)
-    if image.shape[1] > 4:
+    if image.shape[1] > FEW_CHANNELS:
         return torch.einsum("bm...,bc...->mc...", maps.conj(), image)
     return _complex_sum(maps.conj().unsqueeze(2) * image.unsqueeze(1), 0)
 
@@ -67,23 +74,13 @@ def _complex_sum(x: Tensor, axis: int) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(x).sum(axis))  # twice a complex sum's speed
 
 
-def _shrink(
-    anchor: Tensor, pull: Tensor, spectra: Tensor, gain: Tensor, threshold: Tensor, positive: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the codes and the synthesis of one chunk. ``pull`` and the synthesis are spectra."""
-    grid, groups = anchor.shape[2:], pull.shape[1] // spectra.shape[1]
-    target = torch.addcmul(anchor, gain, invert(correlate(spectra, pull), grid))
-    codes = soft_threshold(target, threshold, positive)
-    return codes, synthesise(spectra, transform(codes, len(grid)), groups)
-
-
 class _Shrink(torch.autograd.Function):
-    """``_shrink``, saving only the codes for backward, or their signs for constant filters."""
+    """A chunk's step, saving only the codes for backward, or their signs for constant filters."""
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
-        _, pull, spectra, gain, threshold, ctx.nonnegative = arguments
-        codes, synthesis = _shrink(*arguments)
+        _, pull, spectra, gain, threshold, ctx.nonnegative, bank = arguments
+        codes, synthesis = bank.shrink_chunk(*arguments[:-1])
         kept = codes if ctx.needs_input_grad[2] else codes.sign().to(torch.int8)
         ctx.save_for_backward(kept, pull, spectra, gain, threshold)
         return codes, synthesis
@@ -109,63 +106,98 @@ class _Shrink(torch.autograd.Function):
             grad_spectra = _outer(transform(kept, len(grid)), grad_synthesis, groups)
             grad_spectra = grad_spectra + _outer(target, pull * weights, groups)
         grad_pull = synthesise(spectra, target, groups) * weights
-        return grad_target, grad_pull, grad_spectra, grad_gain, grad_threshold, None
+        return grad_target, grad_pull, grad_spectra, grad_gain, grad_threshold, None, None
 
 
 class FourierBank(Bank):
-    """Works through the filters in cache-sized chunks on a CPU, and all at once elsewhere.
-
-    Args:
-        scales: The dictionary. If it has fewer channels than the signal, they form groups.
-        like: A signal on the grid.
-        in_place: Overwrite the codes, which rules out gradients.
-        measure: Report how far the codes move.
-    """
+    """Works through the filters in cache-sized chunks on a CPU, and all at once elsewhere."""
 
     name = "fft"
 
-    def __init__(self, scales: Scales, like: Tensor, in_place: bool, measure: bool) -> None:
-        self.in_place, self.measure = in_place, measure
-        self.grid, self.groups = tuple(like.shape[2:]), like.shape[1] // scales[0].shape[1]
-        self.eager = has_values(like, *scales)
-        if self.eager and like.is_cpu and self.groups == 1:
+    @classmethod
+    def working_maps(cls, request: Request) -> float:
+        batch, filters, channels = request.sizes()
+        spectra = channels * (3 if request.is_learning() else 1)
+        if request.signal.is_cpu:
+            return filters * spectra
+        # A device holds the conjugate spectra too, and temporaries for all filters at once.
+        return filters * (spectra + channels + batch * (5 + min(channels, FEW_CHANNELS)))
+
+    @classmethod
+    def build(cls, request: Request) -> Bank:
+        return polyphase_bank(cls, request)
+
+    def __init__(self, request: Request) -> None:
+        scales, like = request.scales, request.signal
+        self.grid, self.groups = tuple(like.shape[2:]), request.geometry.groups
+        self.lean, on_cpu = request.eager, request.eager and like.is_cpu
+        self.in_place = on_cpu and not (request.recording or request.has_prox)
+        if on_cpu and self.groups == 1:
             map_bytes = max(len(like), 1) * math.prod(self.grid) * like.element_size()
-            size = max(CHUNK_BYTES // map_bytes, 1 if like.shape[1] <= 4 else like.shape[1])
+            least = 1 if like.shape[1] <= FEW_CHANNELS else like.shape[1]
+            size = max(CHUNK_BYTES // map_bytes, least)
             chunks = [chunk for scale in scales for chunk in scale.split(size)]
         else:
             chunks = [stack_scales(scales)]
         self.spectra = [spectrum(chunk, self.grid) for chunk in chunks]
         self.sizes = [len(chunk) for chunk in chunks]
+        self.conjugates = None if like.is_cpu else self.spectra[0].conj().resolve_conj()
 
     def split(self, codes: Tensor) -> Codes:
         return (codes,) if self.in_place else codes.split(self.sizes, dim=1)
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         pull = transform(pull, len(self.grid))
         if self.in_place:
-            return self._overwrite(codes, anchor, pull, shrinkage)
+            return self._overwrite(codes, anchor, pull, shrinkage, measure)
         if shrinkage.prox is not None:
-            return self._all_at_once(codes, anchor, pull, shrinkage)
-        new_codes, new_anchor, movement = [], [], []
-        synthesis = torch.zeros_like(pull)
+            return self._all_at_once(codes, anchor, pull, shrinkage, measure)
+        new_codes, new_anchor, movement, synthesis = [], [], [], None
         for old, spectra, gain, threshold in self._chunks(anchor, shrinkage):
             operands = (old, pull, spectra, gain, threshold)
-            lean = self.eager and records_gradient(*operands)
-            new, part = (_Shrink.apply if lean else _shrink)(*operands, shrinkage.nonnegative)
-            synthesis = synthesis + part
+            if self.lean and records_gradient(*operands):
+                new, part = _Shrink.apply(*operands, shrinkage.nonnegative, self)
+            else:
+                new, part = self.shrink_chunk(*operands, shrinkage.nonnegative)
+            synthesis = part if synthesis is None else synthesis + part
             new_codes.append(new)
             new_anchor.append(relax(old, new, shrinkage.relaxation))
-            if self.measure:
+            if measure:
                 movement.append(squared_distance(new, old))
-        moved = torch.cat(movement, dim=1) if self.measure else None
+        assert synthesis is not None
+        moved = torch.cat(movement, dim=1) if measure else None
         return Shrunk(tuple(new_codes), tuple(new_anchor), invert(synthesis, self.grid), moved)
 
+    def shrink_chunk(
+        self,
+        anchor: Tensor,
+        pull: Tensor,
+        spectra: Tensor,
+        gain: Tensor,
+        threshold: Tensor,
+        nonnegative: bool,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the codes and the synthesis of a chunk. ``pull`` and the synthesis are spectra."""
+        codes = soft_threshold(self._target(anchor, pull, spectra, gain), threshold, nonnegative)
+        return codes, synthesise(spectra, transform(codes, len(self.grid)), self.groups)
+
+    def _target(self, anchor: Tensor, pull: Tensor, spectra: Tensor, gain: Tensor) -> Tensor:
+        """Return ``anchor + gain · Dᵀpull``."""
+        if self.conjugates is None:
+            return torch.addcmul(anchor, gain, invert(correlate(spectra, pull), self.grid))
+        # On a device, conjugating and the FFT's 1/N would each be a pass over all maps.
+        correlation = invert(_mix(self.conjugates, pull), self.grid, scaled=False)
+        return torch.addcmul(anchor, gain, correlation, value=1 / math.prod(self.grid))
+
     def _all_at_once(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
         old = self.join(anchor)
-        steps = torch.cat([invert(correlate(x, pull), self.grid) for x in self.spectra], dim=1)
-        new = shrinkage.apply(torch.addcmul(old, shrinkage.gain, steps), self.join(codes))
+        chunks = self._chunks(anchor, shrinkage)
+        targets = tuple([self._target(x, pull, spectra, gain) for x, spectra, gain, _ in chunks])
+        new = shrinkage.apply(self.join(targets), self.join(codes))
         pairs = zip(self.spectra, self.split(new), strict=True)
         parts = [
             synthesise(spectra, transform(maps, len(self.grid)), self.groups)
@@ -175,10 +207,12 @@ class FourierBank(Bank):
             self.split(new),
             self.split(relax(old, new, shrinkage.relaxation)),
             invert(sum(parts[1:], parts[0]), self.grid),
-            squared_distance(new, old) if self.measure else None,
+            squared_distance(new, old) if measure else None,
         )
 
-    def _overwrite(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def _overwrite(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         """Shrink in place, since allocating temporaries costs as much as the FFTs."""
         movement, synthesis = [], torch.zeros_like(pull)
         chunks = self._chunks(anchor[0].split(self.sizes, 1), shrinkage)
@@ -186,10 +220,10 @@ class FourierBank(Bank):
         for new, (old, spectra, gain, threshold) in zip(stores, chunks, strict=True):
             target = invert(correlate(spectra, pull), self.grid)
             torch.addcmul(old, gain, target, out=target)
-            before = old.clone() if self.measure and anchor[0] is codes[0] else old
+            before = old.clone() if measure and anchor[0] is codes[0] else old
             torch.clamp(target, None if shrinkage.nonnegative else -threshold, threshold, out=new)
             torch.sub(target, new, out=new)
-            if self.measure:
+            if measure:
                 movement.append(squared_distance(new, before))
             if anchor[0] is not codes[0]:
                 old.lerp_(new, shrinkage.relaxation)
@@ -197,7 +231,7 @@ class FourierBank(Bank):
                 synthesis.addcmul_(spectra, transform(new, len(self.grid)))
             else:
                 synthesis += synthesise(spectra, transform(new, len(self.grid)), self.groups)
-        moved = torch.cat(movement, dim=1) if self.measure else None
+        moved = torch.cat(movement, dim=1) if measure else None
         return Shrunk(codes, anchor, invert(synthesis, self.grid), moved)
 
     def _chunks(self, anchor: Codes, shrinkage: Shrinkage) -> list[tuple[Tensor, ...]]:

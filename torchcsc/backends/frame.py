@@ -18,7 +18,9 @@ class FrameBank(Bank):
     def zeros(self, like: Tensor, filters: int) -> Codes:
         return ()
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         dense = analyse(pull, self.filters)
         new = shrinkage.apply(dense, dense)
         return Shrunk((new,), (new,), synthesise(new, self.filters, pull.shape[1]), None)

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax, squared_distance
-from torchcsc.kernel import spectra
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk, relax, squared_distance
+from torchcsc.backends.tiled import kernel_obstacle
+from torchcsc.kernel import build, spectra
 from torchcsc.kernel.differentiable import kernel_can_read
 from torchcsc.ops.fourier import invert, multiplicity, transform
-from torchcsc.ops.gram import tap_spectra
-from torchcsc.ops.scales import Scales, stack_scales
+from torchcsc.ops.gram import is_small, tap_spectra
+from torchcsc.ops.scales import stack_scales, widest
+
+LARGE_BATCH, MANY_CHANNELS = 16, 48
 
 
 class RowSpectra(NamedTuple):
@@ -62,14 +65,34 @@ class RowSpectra(NamedTuple):
 class MatrixBank(Bank):
     name = "kernel"
 
-    def __init__(self, scales: Scales, grid: tuple[int, ...], measure: bool) -> None:
-        filters = stack_scales(scales)
-        self.rows, self.measure = RowSpectra(grid, groups=1, compiled=True), measure
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if not (spectra.takes(request.signal.shape[2:]) and request.is_plain()):
+            return "it needs a small 2-D grid, and no stride, dilation or groups"
+        return kernel_obstacle(request)
+
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        """A large batch amortises reading the matrices, and many channels amortise the DFTs."""
+        size, (batch, filters, channels) = widest(request.scales), request.sizes()
+        many = min(channels, filters) >= max(MANY_CHANNELS, *request.signal.shape[2:])
+        return many and batch >= LARGE_BATCH and is_small(size) and min(size) >= 3 and build.ready()
+
+    @classmethod
+    def working_maps(cls, request: Request) -> float:
+        _, filters, channels = request.sizes()
+        return filters * channels * (4 if request.is_learning() else 2)
+
+    def __init__(self, request: Request) -> None:
+        filters, grid = stack_scales(request.scales), tuple(request.signal.shape[2:])
+        self.rows = RowSpectra(grid, groups=1, compiled=True)
         taps = filters.flatten(2).flatten(0, 1).T
         self.matrices = tap_spectra(taps, filters.shape[2:], grid).unflatten(1, filters.shape[:2])
         self.adjoints = self.matrices.detach().mH.contiguous()  # Each product would copy them.
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         operands = self.matrices, self.adjoints, self.rows
         correlation = _Convolve.apply(pull, *operands, True)
         new = shrinkage.apply(anchor[0].addcmul(shrinkage.gain, correlation), codes[0])
@@ -77,7 +100,7 @@ class MatrixBank(Bank):
             (new,),
             (relax(anchor[0], new, shrinkage.relaxation),),
             _Convolve.apply(new, *operands, False),
-            squared_distance(new, anchor[0]) if self.measure else None,
+            squared_distance(new, anchor[0]) if measure else None,
         )
 
 

@@ -44,7 +44,9 @@ class PolyphaseBank(Bank):
     def join(self, codes: Codes) -> Tensor:
         return functional.pixel_shuffle(codes[0].permute(0, 4, 3, 1, 2).flatten(1, 2), 2)
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         gain, threshold = (
             x.flatten(1)[:, None, None, None].to(self.weight.dtype) for x in shrinkage[:2]
         )

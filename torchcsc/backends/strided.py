@@ -1,9 +1,17 @@
 """Strided convolution for any back end, by the polyphase decomposition: phases become channels."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk
 from torchcsc.ops.geometry import Geometry
+
+
+def polyphase_bank(kind: Callable[[Request], Bank], request: Request) -> Bank:
+    """Build a back end that knows neither stride nor dilation, for a request that may have them."""
+    bank = kind(request.polyphase())
+    return bank if request.geometry.phases == 1 else StridedBank(bank, request.geometry)
 
 
 class StridedBank(Bank):
@@ -13,8 +21,10 @@ class StridedBank(Bank):
         self.inner, self.geometry = inner, geometry
         self.name, self.in_place = inner.name, inner.in_place
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
-        shrunk = self.inner.shrink(codes, anchor, self.geometry.split(pull), shrinkage)
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
+        shrunk = self.inner.shrink(codes, anchor, self.geometry.split(pull), shrinkage, measure)
         return shrunk._replace(synthesis=self.geometry.merge(shrunk.synthesis))
 
     def flush(self) -> None:

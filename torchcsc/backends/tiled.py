@@ -8,14 +8,24 @@ import torch
 from torch import Tensor
 
 from torchcsc import kernel
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk, relax
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk, relax
 from torchcsc.backends.fourier import FourierBank, synthesise
+from torchcsc.backends.strided import polyphase_bank
 from torchcsc.ops.fourier import invert, multiplicity, power, transform
-from torchcsc.ops.scales import Scales
+from torchcsc.ops.gram import FEW_CHANNELS
+from torchcsc.ops.scales import Scales, widest
 
 
 def fits_tile(scale: Tensor, like: Tensor) -> bool:
     return kernel.fits(scale.shape[2:], scale.shape[1], like.shape[2:])
+
+
+def kernel_obstacle(request: Request) -> str | None:
+    """Return why no part of the compiled kernel can take the request's tensors, or None."""
+    signal = request.signal
+    if not signal.is_cpu or signal.dtype != torch.float32:
+        return f"it needs float32 on the CPU, got {signal.dtype} on {signal.device}"
+    return None if request.eager else "it cannot be compiled, traced or transformed"
 
 
 class TiledBank(Bank):
@@ -28,20 +38,58 @@ class TiledBank(Bank):
     name = "kernel"
     in_place = True
 
-    def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
-        self.measure = measure
-        self.defer = False
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if request.has_prox:
+            return "it has the ℓ1 penalty alone"
+        if obstacle := kernel_obstacle(request):
+            return obstacle
+        if len(request.signal) == 0:
+            return "the batch is empty"
+        if request.has_threshold_maps:
+            return "it needs an alpha that is constant over each code map"
+        if not _fitting(request)[0]:
+            return f"it does not cover filters of shape {[tuple(x.shape) for x in request.scales]}"
+        return None
+
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        if (
+            request.geometry.groups > FEW_CHANNELS
+        ):  # The kernel has none, so they cost quadratically.
+            return False
+        scales, grid = _fitting(request)
+        sizes = widest(scales), sum(map(len, scales)), scales[0].shape[1], grid
+        return kernel.pays(*sizes) and kernel.build.ready()
+
+    @classmethod
+    def working_maps(cls, request: Request) -> float:
+        """The filters that do not fit in a tile are held as spectra."""
+        _, filters, channels = request.sizes()
+        wide = filters - sum(map(len, _fitting(request)[0]))
+        return wide * channels * (3 if request.is_learning() else 1)
+
+    @classmethod
+    def build(cls, request: Request) -> Bank:
+        if reason := kernel.unavailable():
+            raise ValueError(f"backend='kernel' cannot run: {reason}; use 'auto' or 'fft'")
+        return polyphase_bank(RecordingTiledBank if request.recording else cls, request)
+
+    def __init__(self, request: Request) -> None:
+        self.defer, like = False, request.signal
         self.parts: list[tuple[slice, _KernelPart | _FourierPart]] = [
-            (span, _KernelPart(run, like) if fits else _FourierPart(run, like, measure))
-            for span, run, fits in _runs(tuple(scale.detach() for scale in scales), like)
+            (span, (_KernelPart if fits else _FourierPart)(tuple(x.detach() for x in run), like))
+            for span, run, fits in _runs(request)
         ]
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         syntheses, movements = [], []
         for span, part in self.parts:
             maps = codes[0][:, span]
             held = maps if anchor[0] is codes[0] else anchor[0][:, span]
-            synthesis, movement = part.shrink(maps, held, pull, _sliced(shrinkage, span))
+            synthesis, movement = part.shrink(maps, held, pull, _sliced(shrinkage, span), measure)
             syntheses.append(synthesis)
             if movement is not None:
                 movements.append(movement)
@@ -50,7 +98,7 @@ class TiledBank(Bank):
         self.defer = True
         for synthesis in syntheses[1:]:
             syntheses[0] += synthesis
-        moved = torch.cat(movements, dim=1) if self.measure else None
+        moved = torch.cat(movements, dim=1) if measure else None
         return Shrunk(codes, anchor, syntheses[0], moved)
 
     def flush(self) -> None:
@@ -67,47 +115,55 @@ class RecordingTiledBank(Bank):
 
     name = "kernel"
 
-    def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
-        self.measure = measure
+    def __init__(self, request: Request) -> None:
         self.sizes: list[int] = []
         # The filters of each part, its pieces of the codes, and what shrinks them.
         self.parts: list[tuple[slice, slice, kernel.DifferentiableFilters | FourierBank]] = []
-        for span, run, fits in _runs(scales, like):
+        for span, run, fits in _runs(request):
             first = len(self.sizes)
             part: kernel.DifferentiableFilters | FourierBank
             if fits:
-                part = kernel.DifferentiableFilters(run, like.shape[2:])
+                part = kernel.DifferentiableFilters(run, request.signal.shape[2:])
                 self.sizes.append(span.stop - span.start)
             else:
-                part = FourierBank(run, like, in_place=False, measure=measure)
+                part = FourierBank(Request(run, request.signal, recording=True))
                 self.sizes += part.sizes
             self.parts.append((span, slice(first, len(self.sizes)), part))
 
     def split(self, codes: Tensor) -> Codes:
         return codes.split(self.sizes, dim=1)
 
-    def shrink(self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage) -> Shrunk:
+    def shrink(
+        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+    ) -> Shrunk:
         results = []
         for span, pieces, part in self.parts:
             share = _sliced(shrinkage, span)
             if isinstance(part, FourierBank):
-                results.append(part.shrink(codes[pieces], anchor[pieces], pull, share))
+                results.append(part.shrink(codes[pieces], anchor[pieces], pull, share, measure))
                 continue
             (old,), (gain, threshold) = anchor[pieces], share.per_map(len(pull))
             new, synthesis, movement = part.shrink(old, pull, gain, threshold, share.nonnegative)
             relaxed = relax(old, new, share.relaxation)
             results.append(Shrunk((new,), (relaxed,), synthesis, movement))
         new_codes, new_anchor, syntheses, movements = zip(*results, strict=True)
-        moved = torch.cat(movements, dim=1) if self.measure else None
+        moved = torch.cat(movements, dim=1) if measure else None
         return Shrunk(
             sum(new_codes, ()), sum(new_anchor, ()), sum(syntheses[1:], syntheses[0]), moved
         )
 
 
-def _runs(scales: Scales, like: Tensor) -> Iterator[tuple[slice, Scales, bool]]:
+def _fitting(request: Request) -> tuple[Scales, tuple[int, ...]]:
+    """Return the scales that fit in a tile, as the kernel gets them, and the grid of the codes."""
+    plain = request.polyphase()
+    scales = tuple(scale for _, run, fits in _runs(plain) if fits for scale in run)
+    return scales, tuple(plain.signal.shape[2:])
+
+
+def _runs(request: Request) -> Iterator[tuple[slice, Scales, bool]]:
     """Yield each run of scales that all fit in a tile or all do not: its span, scales and fit."""
-    first = 0
-    for fits, group in groupby(scales, lambda scale: fits_tile(scale, like)):
+    first, scales = 0, map(request.geometry.ungrouped, request.scales)
+    for fits, group in groupby(scales, lambda scale: fits_tile(scale, request.signal)):
         run = tuple(group)
         span = slice(first, first + sum(len(scale) for scale in run))
         first = span.stop
@@ -126,7 +182,7 @@ class _KernelPart:
         self.flush, self.release = self.filters.flush, self.filters.release
 
     def shrink(
-        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage
+        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> tuple[Tensor, Tensor | None]:
         gain, threshold = shrinkage.per_map(len(pull))
         relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
@@ -138,18 +194,18 @@ class _KernelPart:
 class _FourierPart:
     """The wider filters. If they are unpenalised, as is usual, their maps are kept as spectra."""
 
-    def __init__(self, scales: Scales, like: Tensor, measure: bool) -> None:
-        self.bank = FourierBank(scales, like, in_place=True, measure=measure)
+    def __init__(self, scales: Scales, like: Tensor) -> None:
+        self.bank = FourierBank(Request(scales, like))
         self.grid = like.shape[2:]
         self.tensors: tuple[Tensor, ...] = ()  # the codes and the anchor, while they lag behind
         self.spectra: tuple[Tensor, ...] = ()  # of what they should hold
 
     def shrink(
-        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage
+        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> tuple[Tensor, Tensor | None]:
         if shrinkage.nonnegative or shrinkage.threshold.any() or len(self.bank.spectra) > 1:
             self.flush()
-            return self.bank.shrink((codes,), (anchor,), pull, shrinkage)[2:]
+            return self.bank.shrink((codes,), (anchor,), pull, shrinkage, measure)[2:]
         filters = self.bank.spectra[0]
         old = self.spectra[1] if self.spectra else transform(anchor, len(self.grid))
         pull = transform(pull, len(self.grid))
@@ -159,7 +215,7 @@ class _FourierPart:
         self.tensors = (codes, anchor)
         self.spectra = (new, old.add_(step, alpha=shrinkage.relaxation))
         movement = None
-        if self.bank.measure:  # by Parseval's theorem
+        if measure:  # by Parseval's theorem
             movement = (power(step) * multiplicity(step, self.grid)).flatten(2).sum(2)
         return invert(synthesise(filters, new), self.grid), movement
 

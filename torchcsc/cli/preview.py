@@ -86,9 +86,9 @@ def reusing_command(job: Job, how: Restored, options: Namespace) -> str:
 
 def _crop(colour: np.ndarray, observed: np.ndarray, margin: int) -> tuple[tuple, tuple]:
     """Index the square with the most edges: with a margin in the image, and without in that."""
-    image = as_planes(np.where(observed, colour, 0), np.float32)
+    image = as_planes(np.where(observed, colour, 0), torch.float32)
     grey, unusable = working_grey(
-        image, None if observed.all() else as_planes(observed, np.float32)
+        image, None if observed.all() else as_planes(observed, torch.float32)
     )
     square = np.s_[:SIDE, :SIDE]
     if min(colour.shape[:2]) > SIDE // 4:

@@ -16,7 +16,7 @@ from torchcsc.files.psf import read_psf, read_psf_grid
 from torchcsc.models.registry import restorer_for
 from torchcsc.physics import VaryingBlur
 from torchcsc.psf.blind.estimate import Search
-from torchcsc.restoration.deblur import resolve_model
+from torchcsc.restoration.deblur import shared_model
 from torchcsc.restoration.samples import ArrayDeblur
 
 
@@ -48,7 +48,7 @@ def deblur_for(options: Namespace) -> StackDeblur | ReshapingDeblur:
     device, clipped = choose_device(options.device), getattr(options, "mask_clipped", False)
     stars = any(isinstance(x, Stars) for x in psfs)
     model = "photons" if options.model == "auto" and stars else options.model
-    settings |= {"model": resolve_model(model, ndim), "ndim": ndim}
+    settings |= {"model": shared_model(model, ndim, device), "ndim": ndim}
     settings["residual"] = bool(options.residual)
     if options.residual and not restorer_for(settings["model"]).counts_photons:
         raise ValueError("--residual needs a detector's noise, and so --model photons")

@@ -45,8 +45,9 @@ def read_codes(
     dense: Tensor,
     unit: Tensor,
     local_mean: Tensor,
-    planes: Sequence[Tensor],
+    images: Sequence[Tensor],
     scales: Tensor,
+    flags: Tensor,
     weights: Tensor,
     bias: Tensor,
     previous: Tensor | None,
@@ -54,9 +55,12 @@ def read_codes(
 ) -> Tensor:
     """Return features of the codes, by a 1×1 convolution; see ``Reading`` in ``csrc/coding.h``.
 
-    Each of ``planes`` is ``(batch, H, W)``. The first ones are multiplied by the columns of
-    ``scales``, and pass through a softsign.
+    ``images`` and ``flags`` have twice the codes' size. The images, grey or in colour, are
+    multiplied by the columns of ``scales``, and pass through a softsign.
     """
+    colours = (image.expand(-1, 3, -1, -1) for image in images)
+    planes = [plane for maps in (*colours, flags) for plane in maps.unbind(1)]
+    scales = scales.repeat_interleave(3, 1)
     dense, previous = _channels_last(dense), None if previous is None else _channels_last(previous)
     out = dense.new_empty(*dense.shape[:3], len(weights))
     sizes = *dense.shape[1:], local_mean.shape[1], len(planes), len(weights)
@@ -78,17 +82,17 @@ def shrink_codes(
     weights: Tensor,
     bias: Tensor,
     units: Tensor,
-    means: tuple[Tensor, Tensor] | None,
+    before: Tensor,
+    after: Tensor,
     bound: float,
 ) -> Tensor:
     """Shift and soft-threshold the codes, by amounts that a 1×1 convolution of features gives.
 
-    The first maps lose the first of ``means`` beforehand, and gain the second afterwards. Unless
-    ``bound`` is 0, each result stays between zero and that multiple of the code that it came from.
-    ``dense`` may be overwritten.
+    The first maps lose ``before`` beforehand, and gain ``after`` afterwards. Unless ``bound`` is 0,
+    each result stays between zero and that multiple of the code that it came from. ``dense`` may
+    be overwritten.
     """
     dense, features = _channels_last(dense), _channels_last(features)
-    before, after = means or (dense[:, :0], dense[:, :0])
     sizes = dense.shape[1] * dense.shape[2], dense.shape[3], before.shape[1], features.shape[3]
     for n, unit in enumerate(units.flatten(1)):
         tensors = dense[n], features[n], weights.T * unit, bias * unit, before[n], after[n]

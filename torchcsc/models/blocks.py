@@ -2,14 +2,17 @@
 
 from typing import cast
 
+import torch
 from torch import Tensor, nn
 
 from torchcsc.kernel import network
 
 
-def softsign(x: Tensor) -> Tensor:
-    """Return about half of ``x`` where that is small, and never more than ±3."""
-    return x / x.abs().mul_(1 / 3).add_(2)
+def softsign(x: Tensor, unit: Tensor | None = None) -> Tensor:
+    """Return about half of ``x / unit`` where that is small, and never more than ±3."""
+    if unit is None:
+        return x / x.abs().mul_(1 / 3).add_(2)
+    return x / torch.add(2 * unit, x.abs(), alpha=1 / 3)
 
 
 class Residual(nn.Module):

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.runtime import has_values, may_hold
+from torchcsc.runtime import has_values, maybe_any
 
 LinearMap = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 100
+STEPS_PER_WAIT = 3  # A GPU is asked only so often whether all systems have stopped.
 
 
 def conjugate_gradients(
@@ -27,11 +28,11 @@ def conjugate_gradients(
     """
     solution, direction, previous = start, torch.zeros_like(start), torch.ones_like(goal)
     active = torch.ones_like(goal, dtype=torch.bool)
-    for _ in range(iterations):
+    for step in range(iterations):
         descent = residual if preconditioner is None else preconditioner(residual)
         energy = (residual * descent).sum_to_size(goal.shape)
         active = active & (energy > goal)
-        if not may_hold(active):
+        if not maybe_any(active, wait=step > 0 and step % STEPS_PER_WAIT == 0):
             break
         direction = active * torch.addcmul(descent, energy / previous, direction)
         response = system(direction)

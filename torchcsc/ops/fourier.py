@@ -43,10 +43,12 @@ def transform(x: Tensor, ndim: int) -> Tensor:
     return through(fft.rfftn, x, dim=last_axes(ndim))
 
 
-def invert(x: Tensor, grid: Sequence[int]) -> Tensor:
+def invert(x: Tensor, grid: Sequence[int], scaled: bool = True) -> Tensor:
+    """Undo ``transform``. Unless ``scaled``, the division by the grid's size is left out."""
     if x.numel() == 0:
         return x.real.reshape(*x.shape[:-1], grid[-1])
-    return through(fft.irfftn, x, s=tuple(grid), dim=last_axes(len(grid)))
+    norm = "backward" if scaled else "forward"
+    return through(fft.irfftn, x, s=tuple(grid), dim=last_axes(len(grid)), norm=norm)
 
 
 def spectrum(kernel: Tensor, grid: Sequence[int]) -> Tensor:
@@ -68,9 +70,32 @@ def convolve(x: Tensor, response: Tensor | None) -> Tensor:
     return invert(transform(x, x.ndim - 2) * response, x.shape[2:])
 
 
+class Filter:
+    """``convolve`` with a response that is used many times.
+
+    On a GPU it holds the inverse FFT's 1/N, which there would be a pass of its own.
+    """
+
+    def __init__(self, response: Tensor, grid: Sequence[int]) -> None:
+        self.grid, self.scaled = grid, response.device.type == "cpu"
+        self.response = response if self.scaled else response / math.prod(grid)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return invert(transform(x, len(self.grid)) * self.response, self.grid, self.scaled)
+
+
 def power(x: Tensor) -> Tensor:
     """Return the squared magnitude, which unlike ``abs`` is smooth at zero."""
     return x.real.square() + x.imag.square()
+
+
+def hermitian(response: Tensor, grid: Sequence[int]) -> Tensor:
+    """Make a real 2-D half spectrum equal at the frequencies that mirror each other in it.
+
+    Those lie in its first and its Nyquist column. Unless they agree, cuFFT's inverse is undefined.
+    """
+    mirrors_itself = 2 * torch.arange(response.shape[-1], device=response.device) % grid[-1] == 0
+    return torch.where(mirrors_itself, (response + response.flip(-2).roll(1, -2)) / 2, response)
 
 
 def multiplicity(like: Tensor, grid: Sequence[int]) -> Tensor:

@@ -61,14 +61,25 @@ def sample_planes(images: Tensor, pattern: Tensor) -> Tensor:
 
     The images hold whole periods. ``pattern`` is on the CPU, so that nothing waits for a device.
     """
-    return functional.pixel_unshuffle(images, pattern.shape[1])[:, _kept(pattern, images.shape[1])]
+    phases = functional.pixel_unshuffle(images, pattern.shape[1])
+    return torch.stack([phases[:, index] for index in _kept(pattern, images.shape[1])], dim=1)
 
 
 def from_sample_planes(planes: Tensor, pattern: Tensor, channels: int) -> Tensor:
     """Undo ``sample_planes``, with zeros between the samples."""
     phases = planes.new_zeros(len(planes), channels * pattern[0].numel(), *planes.shape[2:])
-    phases[:, _kept(pattern, channels)] = planes
+    for index, plane in zip(_kept(pattern, channels), planes.unbind(1), strict=True):
+        phases[:, index] = plane
     return functional.pixel_shuffle(phases, pattern.shape[1])
+
+
+def sampling_on(pattern: Tensor, like: Tensor) -> Sampling:
+    """Lay a pattern from the CPU over the images ``like``, with no copy that ends a CUDA graph."""
+    period = like.new_zeros(pattern.numel())
+    for index in _kept(pattern, len(pattern)):
+        period[index].fill_(1)
+    period = period.view(pattern.shape)
+    return Sampling(period, tiled(period, like.shape[2:]))
 
 
 def _kept(pattern: Tensor, channels: int) -> list[int]:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.runtime import has_values, records_gradient
+from torchcsc.runtime import has_values, maybe_any, records_gradient
 
 
 def soft_threshold(x: Tensor, threshold: Tensor | float, nonnegative: bool = False) -> Tensor:
@@ -36,7 +36,7 @@ def threshold_gradients(
     # These two mask the gradient and apply the signs, each in one pass over memory.
     through = torch.ops.aten.hardshrink_backward(grad, shrunk, 0)
     signed = torch.ops.aten.leaky_relu_backward(through, shrunk, -1, False)
-    if not nonnegative and not (threshold.is_cpu and threshold.all()):
+    if not nonnegative and maybe_any(threshold == 0):
         through = torch.where(threshold == 0, grad, through)  # the identity, even at zero
     return through, -signed.sum_to_size(threshold.shape)
 
@@ -55,6 +55,6 @@ class _SoftThreshold(torch.autograd.Function):
         (shrunk, threshold), grad = ctx.saved_tensors, grads[0]
         if shrunk.is_contiguous(memory_format=torch.channels_last):  # Mixed layouts are slow.
             grad = grad.contiguous(memory_format=torch.channels_last)
-        if not ctx.needs_input_grad[1] and threshold.is_cpu and threshold.all():
+        if not ctx.needs_input_grad[1] and not maybe_any(threshold == 0):
             return torch.ops.aten.hardshrink_backward(grad, shrunk, 0), None  # in one pass
         return threshold_gradients(grad, shrunk, threshold)

@@ -30,7 +30,8 @@ def highest(images: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def lowest(images: Tensor, mask: Tensor | None) -> Tensor:
-    return -highest(-images, mask)
+    observed = images if mask is None else torch.where(mask > 0, images, torch.inf)
+    return observed.amin(tuple(range(1, images.ndim)), keepdim=True)
 
 
 def saturation_level(images: Tensor, mask: Tensor | None, tolerance: float = 0) -> Tensor:
@@ -42,8 +43,11 @@ def saturation_level(images: Tensor, mask: Tensor | None, tolerance: float = 0) 
 def local_mean(images: Tensor, size: tuple[int, int]) -> Tensor:
     """Average over a window of odd ``size`` around each pixel, as far as it lies in the image.
 
-    Sums of shifted views are many times as fast as ``avg_pool2d`` at a stride of 1.
+    On a CPU, sums of shifted views are many times as fast as ``avg_pool2d`` at a stride of 1.
     """
+    if not images.is_cpu:
+        padding = size[0] // 2, size[1] // 2
+        return functional.avg_pool2d(images, size, 1, padding, count_include_pad=False)
 
     def sums(x: Tensor) -> Tensor:
         padded = functional.pad(x, (size[1] // 2,) * 2 + (size[0] // 2,) * 2)

@@ -22,12 +22,12 @@ class ToneCurve(NamedTuple):
 
     def slope(self, encoded: Tensor) -> Tensor:
         """Return the derivative of ``linearise``."""
-        if self._is_straight():
+        if self.is_straight():
             return torch.ones_like(encoded)
         return _raised(self._share(encoded).clamp_min(SRGB_TOE), self.gamma - 1)
 
     def linearise(self, encoded: Tensor) -> Tensor:
-        if self._is_straight():
+        if self.is_straight():
             return encoded - self.black
         share = self._share(encoded)
         curved = share.clamp_min(SRGB_TOE)
@@ -36,14 +36,14 @@ class ToneCurve(NamedTuple):
 
     def encode(self, light: Tensor, toe: float = SRGB_TOE) -> Tensor:
         """Undo ``linearise``. A longer ``toe`` magnifies errors in the shadows less."""
-        if self._is_straight():
+        if self.is_straight():
             return light + self.black
         level, knee = light * (self.gamma / (self.white - self.black)), toe**self.gamma
         curved = level.clamp_min(knee)
         share = _raised(curved, 1 / self.gamma) + (level - curved) * (toe / knee / self.gamma)
         return share * (self.white - self.black) + self.black
 
-    def _is_straight(self) -> bool:
+    def is_straight(self) -> bool:
         return not isinstance(self.gamma, Tensor) and self.gamma == 1
 
     def _share(self, encoded: Tensor) -> Tensor:

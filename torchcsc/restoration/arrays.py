@@ -16,7 +16,7 @@ from torchcsc.models.restorer import joined
 from torchcsc.physics.local import Operator
 from torchcsc.progress import Progress, progress_within
 from torchcsc.psf.blind.estimate import Search, find_blur
-from torchcsc.restoration.deblur import Deblur, resolve_model
+from torchcsc.restoration.deblur import Deblur, shared_model
 from torchcsc.restoration.operators import has_psf, is_operator
 from torchcsc.restoration.samples import ArrayDeblur, as_planes, checked_mask, restore_measurement
 from torchcsc.restoration.transparency import visible_mask, with_alpha
@@ -84,12 +84,12 @@ def restore(
         >>> sharp.shape, sharp.dtype
         ((24, 32, 3), dtype('uint8'))
     """
-    network = resolve_model(model, ndim)
+    network = shared_model(model, ndim, torch.device(device))
     if is_operator(psf) and not has_psf(psf):
         if region is not None:
             raise ValueError("a region needs a 2-D image, and one PSF or none")
         settings: Any = {"strength": strength, "memory": memory, "progress": progress}
-        deblur = Deblur(psf, noise, network.to(device), ndim=ndim, **settings)
+        deblur = Deblur(psf, noise, network, ndim=ndim, **settings)
         found = restore_measurement(deblur, image, mask)
         return found if full_output else found[0]
     array = _samples(image, "a NumPy array or a PIL image (for tensors, use Deblur)")
@@ -165,7 +165,7 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
     else:
         array = _samples(image, "a tensor, a NumPy array or a PIL image")
         colour = _channels_last(array, 2, None)[0]
-        planes = as_planes(colour, np.float32 if colour.dtype.itemsize <= 2 else np.float64)
+        planes = as_planes(colour, torch.float32 if colour.dtype.itemsize <= 2 else torch.float64)
     if planes.isinf().any():
         raise ValueError("image has infinite values; mark missing pixels with NaN")
     planes, mask = checks.observed("image", planes, ~planes.isnan())

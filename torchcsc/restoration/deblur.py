@@ -1,9 +1,10 @@
 """``Deblur``, through which every image is restored: prepare it, restore its tiles, finish it."""
 
-import copy
 import os
 import warnings
-from functools import partial
+import zlib
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torchcsc.files.weights import load_model
 from torchcsc.memory import require_memory
 from torchcsc.models.registry import DEFAULTS, SHIPPED, restorer_for
 from torchcsc.models.restorer import BlurEstimate, Estimates, Options, Planes, Restorer
-from torchcsc.parameters import DictionaryModule, StorableModule
+from torchcsc.parameters import DictionaryModule, StorableModule, copy_on
 from torchcsc.physics import Blur
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.estimate import Search
@@ -267,6 +268,24 @@ def resolve_model(model: Any, ndim: int = 2) -> DictionaryModule:
     return model
 
 
+def shared_model(model: Any, ndim: int, device: torch.device) -> DictionaryModule:
+    """As ``resolve_model``, but on a device, and for callers that never change the model.
+
+    Loaded weights are kept for the next call, so they are read and sent to the device only once.
+    """
+    if not isinstance(model, str | os.PathLike):
+        return following(resolve_model(model, ndim), device, torch.float32)
+    source = model if isinstance(model, str) else Path(model)
+    checksum = zlib.crc32(Path(source).read_bytes()) if os.path.isfile(source) else 0
+    return _loaded(source, checksum, ndim, torch.empty(0, device=device).device)
+
+
+@lru_cache(4)
+def _loaded(source: str | Path, checksum: int, ndim: int, device: torch.device) -> DictionaryModule:
+    with torch.inference_mode(False):
+        return following(resolve_model(source, ndim), device, torch.float32)
+
+
 def following(
     model: DictionaryModule, device: torch.device, dtype: torch.dtype
 ) -> DictionaryModule:
@@ -277,7 +296,7 @@ def following(
         return model
     if any(x.requires_grad for x in (*model.parameters(), *model.buffers())):
         return model
-    return copy.deepcopy(model).to(device, dtype)
+    return copy_on(model, device, dtype)
 
 
 def _for_each(name: str, value: Tensor, images: Tensor) -> Tensor:

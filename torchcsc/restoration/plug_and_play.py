@@ -92,7 +92,10 @@ def _noise_from_residuals(measurement: Measurement, image: Tensor, hidden: Tenso
     residual = measurement.residual(image).abs()
     residual = residual.where((measurement.values != 0) & (measurement.weight > 0), torch.nan)
     inner, outer = (
-        residual.where(chosen, torch.nan).reshape(len(image), -1).nanmedian(1).values
+        # Along an axis, CUDA refuses nanmedian in deterministic mode.
+        torch.stack(
+            [x.nanmedian() for x in residual.where(chosen, torch.nan).reshape(len(image), -1)]
+        )
         for chosen in (~hidden, hidden)
     )
     median_over_sigma = 1.177 if measurement.values.is_complex() else 0.6745

@@ -3,19 +3,21 @@
 import warnings
 
 import numpy as np
+from torch import Tensor
 
 from torchcsc.models.restorer import Estimates
 
 TOLERANCE = 0.01  # of the flux
 
 
-def after_rounding(values: np.ndarray, rounded: np.ndarray, estimates: Estimates) -> Estimates:
+def after_rounding(result: Tensor, rounded: np.ndarray, estimates: Estimates) -> Estimates:
     """Return the estimates with the flux of the ``rounded`` samples, and warn if that differs.
 
-    Both arrays are ``(*size, channels)``. A smooth result below half a count rounds to nothing.
+    Both are ``(*size, channels)``. A smooth result below half a count rounds to nothing.
     """
     if estimates.flux is None or estimates.offset is None or rounded.dtype.kind == "f":
         return estimates
+    values = result.cpu().numpy()
     axes, floor = tuple(range(values.ndim - 1)), estimates.offset.clamp_min(0).cpu().numpy()
     # Zero-filled margins lie below the offset, and hold no light.
     measured = np.count_nonzero(values, axis=axes)

@@ -8,16 +8,21 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
-from torchcsc import checks
 from torchcsc.files.samples import full_scale, quantise
+from torchcsc.memory import free_memory, processes_on
 from torchcsc.models.registry import restorer_for
 from torchcsc.models.restorer import BlurEstimate, Estimates, Planes, Restorer
 from torchcsc.ops.regions import as_region, bounds, cropped, inside, soft_edged
+from torchcsc.ops.statistics import highest, lowest
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.estimate import find_blur
 from torchcsc.restoration.deblur import Deblur, Restored, following
 from torchcsc.restoration.rounding import after_rounding
+from torchcsc.runtime import has_float64
+
+IMAGE_COPIES = 8  # the most that estimating and blending hold at once
 
 
 class ArrayDeblur(Deblur):
@@ -61,19 +66,19 @@ class ArrayDeblur(Deblur):
     ) -> tuple[np.ndarray, Restored]:
         """Restore ``(*size, C)`` samples without alpha, whose full scale is ``white``."""
         weights, dtype = _weights(colour, mask), dtype or colour.dtype
-        low, high = _observed_range(colour, weights)
         image, observed = self._as_tensors(colour, weights)
+        low, high = _observed_range(image, observed)
         flags = None if self.region is None else inside(self.region, *colour.shape[:2])
         self.noise, self.progress = _noise_level(self.relative_noise, white, low, high), progress
         self._hints = self._hints._replace(white=white)
         restored = self._run(self.model, image, observed)
         del image, observed
-        values = restored.images[0].movedim(0, -1).numpy()
+        values = restored.images[0].movedim(0, -1)
         if white > 1 and dtype.kind != "f":
             self._warn_if_clipping(values, white, dtype, high)
-            np.minimum(values, white, out=values)
-        rounded = quantise(values, dtype)
-        estimates = after_rounding(values, rounded, restored.estimates)
+            values = values.clamp_max_(white)
+        rounded = _as_samples(values, dtype)
+        estimates = after_rounding(values, rounded, on_host(restored.estimates))
         if estimates.noise is not None:
             estimates = estimates._replace(noise=estimates.noise / white)
         if flags is not None:
@@ -88,17 +93,23 @@ class ArrayDeblur(Deblur):
             return None
         self._hints = self._hints._replace(white=white)
         image, observed = self._as_tensors(colour, _weights(colour, mask))
+        _observed_range(image, observed)
         search = self._search_for_samples()
-        return find_blur(image, observed, search, progress, self.model.dictionary.device)
+        blur = find_blur(image, observed, search, progress, self.model.dictionary.device)
+        return tree_map_only(Tensor, Tensor.cpu, blur)
 
     def _as_tensors(
         self, colour: np.ndarray, weights: np.ndarray | None
     ) -> tuple[Tensor, Tensor | None]:
         # Wide samples stay wide until the restorer has taken out their offset and scale.
         narrow = colour.dtype.itemsize <= 2 or (self.ndim == 3 and colour.dtype == np.float32)
-        precision = np.float32 if narrow else np.float64
-        mask = None if weights is None else as_planes(weights, precision)
-        return checks.observed("image", as_planes(colour, precision), mask)
+        dtype = torch.float32 if narrow else torch.float64
+        device = _place_for(colour, dtype, self.model.dictionary.device)
+        image = as_planes(colour, dtype, device)
+        if weights is None:
+            return image, None
+        mask = as_planes(weights, dtype, device)
+        return image.masked_fill_(mask == 0, 0), mask
 
     def _restore(
         self, restorer: Restorer, planes: Planes, caution: float, progress: Progress | None
@@ -115,10 +126,8 @@ class ArrayDeblur(Deblur):
         result[..., *bounds(flags)] = torch.lerp(images, sharp, share)
         return result, estimates
 
-    def _warn_if_clipping(
-        self, values: np.ndarray, white: int, dtype: np.dtype, high: float
-    ) -> None:
-        top, bottom = float(values.max()), float(values.min())
+    def _warn_if_clipping(self, values: Tensor, white: int, dtype: np.dtype, high: float) -> None:
+        top, bottom = torch.stack([values.max(), values.min()]).tolist()
         lost = top > white + 0.5
         if not restorer_for(self.model).counts_photons:
             # Photographs overshoot black and white a little, and lamps were clipped before.
@@ -183,8 +192,33 @@ def _noise_level(noise: float | None, white: int, low: float, high: float) -> fl
     return level
 
 
-def as_planes(samples: np.ndarray, dtype: type[np.floating]) -> Tensor:
-    return torch.from_numpy(np.moveaxis(samples, -1, 0).astype(dtype, order="C"))[None]
+def _place_for(samples: np.ndarray, dtype: torch.dtype, device: torch.device) -> torch.device:
+    """Return ``device`` if it can hold the whole image beside its tiles, and otherwise the CPU."""
+    if device.type == "cpu" or (dtype == torch.float64 and not has_float64(device)):
+        return torch.device("cpu")
+    free, needed = free_memory(device), IMAGE_COPIES * samples.size * dtype.itemsize
+    fits = free is None or needed <= free // (2 * processes_on(device))
+    return device if fits else torch.device("cpu")
+
+
+def as_planes(samples: np.ndarray, dtype: torch.dtype, device: Any = "cpu") -> Tensor:
+    """Turn ``(*size, C)`` into ``(1, C, *size)``. They go to a device in their own, narrow type."""
+    known = samples.dtype.newbyteorder("=") if samples.dtype.itemsize <= 8 else np.float64
+    tensor = torch.from_numpy(np.require(samples, known, ["C", "A", "W"])).to(device)
+    return tensor.movedim(-1, 0)[None].to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+
+def _as_samples(values: Tensor, dtype: np.dtype) -> np.ndarray:
+    """Round and clip to ``dtype``. Narrow integers are made on the device, and copied back so."""
+    if values.is_cpu or dtype.kind not in "iu" or dtype.itemsize > 2:
+        return quantise(values.cpu().numpy(), dtype)
+    limits = np.iinfo(dtype)
+    rounded = values.round().clamp_(limits.min, limits.max).contiguous()
+    return rounded.to(getattr(torch, dtype.name)).cpu().numpy().astype(dtype, copy=False)
+
+
+def on_host(estimates: Estimates) -> Estimates:
+    return tree_map_only(Tensor, Tensor.cpu, estimates)
 
 
 def checked_mask(colour: np.ndarray, mask: Any) -> np.ndarray:
@@ -208,11 +242,10 @@ def _weights(colour: np.ndarray, mask: Any) -> np.ndarray | None:
     return weights
 
 
-def _observed_range(colour: np.ndarray, weights: np.ndarray | None) -> tuple[float, float]:
-    observed = colour if weights is None else colour[np.broadcast_to(weights > 0, colour.shape)]
-    if observed.size == 0:
+def _observed_range(image: Tensor, mask: Tensor | None) -> tuple[float, float]:
+    low, high = torch.stack([lowest(image, mask), highest(image, mask)]).flatten().tolist()
+    if low > high:
         raise ValueError("every pixel is missing (NaN, or zero in the mask)")
-    low, high = float(observed.min()), float(observed.max())
     if not math.isfinite(high - low):
         raise ValueError("image has infinite values; mark missing pixels with NaN or a mask")
     return low, high

@@ -14,12 +14,13 @@ from torchcsc.models.restorer import Planes, Restorer
 from torchcsc.physics.varying import interpolated
 from torchcsc.progress import Progress
 from torchcsc.psf.blind.shapes import radius
-from torchcsc.runtime import converted, has_values
+from torchcsc.runtime import converted, has_values, is_captured
 
 CPU_MEMORY = 2**29  # for an image; larger tiles gain a CPU nothing. A volume gets twice this.
 CHEAP_PSF = 128  # pixels across; a PSF of this size costs little, however small the image is
 TILES_PER_PSF = 3  # between neighbouring PSFs of a varying blur
 FADE = 16  # pixels over which neighbouring tiles are blended
+_budgets: dict[tuple[torch.device, int], int] = {}  # the last one, by device and dimensions
 
 
 class Span(NamedTuple):
@@ -39,7 +40,7 @@ def restore_in_tiles(
     """Take as many whole images at once as ``memory`` allows, or else one tile at a time."""
     images, (axes, pixel_bytes, least) = planes.images, _sizes(restorer, planes)
     if memory is None:
-        usual = default_memory(restorer.device, len(axes)) if has_values(images) else CPU_MEMORY
+        usual = _usual_memory(images, restorer.device)
         memory = max(usual, 3 * least if len(axes) == 2 else least)
     if memory < least:
         raise MemoryError(
@@ -93,6 +94,14 @@ def check_psf_size(restorer: Restorer, planes: Planes) -> None:
             )
     least = _sizes(restorer, planes)[2]
     require_memory(least, restorer.device, f"restoring with {name}", "crop the PSF")
+
+
+def _usual_memory(images: Tensor, device: torch.device) -> int:
+    """Return the default budget. A CUDA graph gets that of the call before, and so its tiles."""
+    key = device, images.ndim - 2
+    if has_values(images) or (is_captured(images) and key not in _budgets):
+        _budgets[key] = default_memory(*key)
+    return _budgets[key] if has_values(images) or is_captured(images) else CPU_MEMORY
 
 
 def default_memory(device: torch.device, ndim: int) -> int:

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
+from torchcsc.backends.conv import suits_convolution
 from torchcsc.ops.boundary import Window, fast_window, padded_window
 from torchcsc.ops.complex_maps import real_filters, to_real
-from torchcsc.ops.fourier import spectrum
+from torchcsc.ops.fourier import power, spectrum
 from torchcsc.ops.geometry import Geometry
 from torchcsc.ops.gram import is_small
 from torchcsc.ops.sampling import Sampling, tiled
 from torchcsc.ops.scales import Layout, split_scales
 from torchcsc.physics.local import Operator
 from torchcsc.runtime import has_values
-from torchcsc.solvers.bank_choice import suits_convolution
 from torchcsc.solvers.measurement import Measurement
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.prediction import predict_hidden
@@ -156,7 +156,8 @@ def build_problem(
     guess = first_guess(init, problem, window, holes=mask is not None)
     level = None if noise is None else checks.noise_levels(noise, guess)
     if init == "predict" and level is not None:
-        guess = predict_hidden(guess, problem.weight == 0, window, problem.blur, level)
+        mtf_squared = None if problem.blur is None else power(problem.blur)
+        guess = predict_hidden(guess, problem.weight == 0, window, mtf_squared, level)
     if form.method == "unmasked":  # Its padding counts as data.
         filled = torch.where(problem.weight > 0, problem.signal, guess)
         problem = problem._replace(signal=filled, weight=torch.ones_like(filled))

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.bank import Bank
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 from torchcsc.solvers.monitor import Monitor
-from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
+from torchcsc.solvers.problem import Penalties, Problem, State, Stepped, per_sample
 from torchcsc.solvers.step import Step
 from torchcsc.terms import Squares
 
@@ -24,7 +24,7 @@ def needs_balance(problem: Problem, masked: bool) -> Tensor | None:
     if not masked:
         return None
     graded = ((problem.weight != 0) & (problem.weight != 1)).flatten(1).any(1)
-    return graded if may_hold(graded) else None
+    return graded if maybe_any(graded) else None
 
 
 class BalancedStep:
@@ -40,7 +40,7 @@ class BalancedStep:
         self.factors = [step.problem.signal.new_ones(len(chosen))]  # for each period so far
         self.wanted = self.factors[0]
 
-    def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]:
+    def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:
         period = min(iteration - 1, LAST) // PERIOD
         if period == len(self.factors):  # It is not a replay for checkpointed gradients.
             change = torch.where(self.chosen & ~self.monitor.stopped, self.wanted, 1)
@@ -53,8 +53,9 @@ class BalancedStep:
             state = with_duals_over(state, change, self.bank)
         if begins or torch.is_grad_enabled():  # A replay must repeat every operation.
             self.current = self.first.rescaled(self.scaled(self.penalties, period))
-        after, movement = self.current(state)
-        if iteration == len(self.factors) * PERIOD:
+        ends = iteration == len(self.factors) * PERIOD
+        after, movement = self.current(state, measure=measure or ends)
+        if ends:
             assert movement is not None
             self.wanted = _imbalance(state, after, movement, self.penalties.ratio)
         return after, movement
@@ -73,7 +74,7 @@ def with_duals_over(state: State, change: Tensor, bank: Bank) -> State:
     part, so scaling only one of them would throw the iteration far off.
     """
     change = per_sample(change, state.fit)
-    if state.anchor[0] is not state.codes[0] and may_hold(change != 1):
+    if state.anchor[0] is not state.codes[0] and maybe_any(change != 1):
         bank.release()
         lerp = Tensor.lerp_ if bank.in_place else Tensor.lerp
         pairs = zip(state.anchor, state.codes, strict=True)

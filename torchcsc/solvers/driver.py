@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.bank import Bank
+from torchcsc.backends.choice import choose_bank
 from torchcsc.memory import require_memory
 from torchcsc.ops.gram import FEW_CHANNELS
 from torchcsc.runtime import has_tangent, has_values, is_transformed, records_gradient
 from torchcsc.solvers.balance import BalancedStep, with_duals_over
-from torchcsc.solvers.bank_choice import choose_bank, suits_matrices
 from torchcsc.solvers.fista import safe_penalties
 from torchcsc.solvers.implicit import attach_gradient
 from torchcsc.solvers.loop import iterate
@@ -69,11 +69,13 @@ def solve(
     inputs = [x for x in (*problem.tensors(), *(penalties or ()), start) if isinstance(x, Tensor)]
     differentiable, backward = records_gradient(*inputs), _backward_mode(settings, inputs)
     recording, method = differentiable and backward != "implicit", METHODS[settings.method]
-    _require_room(problem, settings, differentiable)
     build = partial(method.step, relaxation=settings.relaxation, iterations=settings.iterations)
     given = problem if recording else _detached(problem)
-    measures = history or settings.tol is not None or settings.balanced is not None
-    bank = choose_bank(given, settings.backend, recording or not method.is_admm, measures)
+    # FISTA reads the last codes after its step, so that must not overwrite them.
+    request = given.request(recording or not method.is_admm)
+    kind = choose_bank(request, settings.backend)
+    _require_room(problem, settings, differentiable, kind)
+    bank = kind.build(request)
     penalties = penalties or safe_penalties(given, bank)
     used = penalties if recording else Penalties(*(x.detach() for x in penalties))
     step, monitor = build(given, used, bank), Monitor(given, used, settings.tol, history, callback)
@@ -93,10 +95,10 @@ def solve(
 
     if differentiable and not recording:
         del step
-        bank = choose_bank(problem, settings.backend, recording=True)
+        bank = _recording_bank(problem, settings)
         state = state._replace(codes=bank.split(state.codes[0]), anchor=bank.split(state.anchor[0]))
         step = build(problem, penalties, bank)
-        constant = build(given, used, choose_bank(given, settings.backend, recording=True))
+        constant = build(given, used, _recording_bank(given, settings))
         state = _joined(
             attach_gradient(state, step, constant, settings.iterations, settings.tol), bank
         )
@@ -116,6 +118,11 @@ def _backward_mode(settings: Settings, inputs: list[Tensor]) -> str:
             "differentiation; use backward='unroll', or torch.no_grad() if no gradient is needed"
         )
     return "unroll"
+
+
+def _recording_bank(problem: Problem, settings: Settings) -> Bank:
+    request = problem.request(recording=True)
+    return choose_bank(request, settings.backend).build(request)
 
 
 def _detached(problem: Problem) -> Problem:
@@ -166,7 +173,9 @@ def _warm_state(earlier: Outcome, bank: Bank, penalties: Penalties, settings: Se
     return state._replace(fit_dual=state.fit_dual / per_sample(change, state.fit))
 
 
-def _require_room(problem: Problem, settings: Settings, differentiable: bool) -> None:
+def _require_room(
+    problem: Problem, settings: Settings, differentiable: bool, kind: type[Bank]
+) -> None:
     signal = problem.signal
     if not has_values(signal):
         return
@@ -174,9 +183,7 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     channels = signal.shape[1] * problem.geometry.phases
     coupled = channels // problem.geometry.groups
     filters, count = problem.sparsity.shape[1], settings.iterations
-    spectral = channels <= FEW_CHANNELS
     copies = 1 if settings.relaxation == 1 else 2
-    copies += 4 + coupled if spectral and not signal.is_cpu else 0  # all filters at once
     kept = 0.0  # iterations whose intermediate results are held at once
     remedy = "use fewer or smaller signals at a time (Deblur tiles large images by itself)"
     if differentiable:
@@ -191,11 +198,9 @@ def _require_room(problem: Problem, settings: Settings, differentiable: bool) ->
     maps += batch * channels * (20 + 3 * kept)
     if METHODS[settings.method].is_admm:
         maps += channels * coupled * (6 if differentiable else 3)
-    plain = signal.is_cpu and signal.dtype == torch.float32 and settings.backend != "fft"
-    if spectral and (differentiable or not plain):
-        maps += filters * coupled * (3 if learning else 1)
-    elif settings.backend == "auto" and suits_matrices(problem):
-        maps += filters * coupled * (4 if learning else 2)
+    maps += kind.working_maps(problem.request(differentiable))
+    if METHODS[settings.method].is_admm and coupled > FEW_CHANNELS and not signal.is_cpu:
+        maps = max(maps, 13 * channels * coupled)  # while the matrices are inverted as real ones
     require_memory(
         int(maps * math.prod(grid) * signal.element_size()),
         signal.device,

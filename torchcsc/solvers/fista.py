@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsc.backends.bank import Bank, Shrinkage
 from torchcsc.ops.fourier import power
-from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
+from torchcsc.solvers.problem import Penalties, Problem, State, Stepped, per_sample
 
 POWER_STEPS = 12
 MARGIN = 1.08  # Power iteration comes from below. FISTA is stable down to three quarters.
@@ -23,11 +23,11 @@ class FistaStep:
         self.shrinkage = problem.shrinkage(penalties, torch.ones_like(penalties.ratio), 1.0)
         self.steady_momentum = max(1 - 20 / length, 0.5)
 
-    def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]:
+    def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:
         momentum = (iteration - 1) / (iteration + 2) if iteration else self.steady_momentum
         pull = self.problem.blur_adjoint(self.rate * self.problem.gradient(state.unshrunk))
         codes, _, synthesis, movement = self.bank.shrink(
-            state.codes, state.anchor, pull, self.shrinkage
+            state.codes, state.anchor, pull, self.shrinkage, measure
         )
         blurred = self.problem.blurred(synthesis)
         pairs = zip((*codes, blurred), (*state.codes, state.blurred), strict=True)
@@ -60,7 +60,7 @@ def safe_penalties(problem: Problem, bank: Bank) -> Penalties:
             image = problem.measurement.normal(image)
         elif whole:
             image = problem.blur_adjoint(problem.weight * problem.blurred(image))
-        image = bank.shrink(zeros, zeros, image, linear).synthesis
+        image = bank.shrink(zeros, zeros, image, linear, False).synthesis
     bound = MARGIN * image.flatten(1).norm(dim=1)
     if not whole:
         bound = bound * problem.weight.flatten(1).amax(1)

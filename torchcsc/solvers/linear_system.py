@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.matrices import RowSpectra
-from torchcsc.ops.fourier import invert, transform
+from torchcsc.ops.fourier import Filter, invert, transform
 from torchcsc.ops.gram import FEW_CHANNELS
 from torchcsc.ops.inverse import positive_inverse
 from torchcsc.runtime import has_values, records_gradient
@@ -18,10 +18,12 @@ class GramSolver:
     With ``compiled``, the C++ kernel does the DFTs and matrix products where it can.
     """
 
-    def __init__(self, gram: Tensor, ridge: Tensor, compiled: bool = False) -> None:
+    def __init__(
+        self, gram: Tensor, ridge: Tensor, grid: tuple[int, ...], compiled: bool = False
+    ) -> None:
         self.block, self.compiled, self.matrices = gram.shape[2], compiled, None
         if self.block == 1:
-            self.inverse = 1 / (ridge.view(-1, *[1] * (gram.ndim - 1)) + gram)
+            self.filter = Filter(1 / (ridge.view(-1, *[1] * (gram.ndim - 2)) + gram[:, :, 0]), grid)
             return
         identity = torch.eye(self.block, device=gram.device, dtype=ridge.dtype)
         # There is a matrix for each frequency and group, in that order.
@@ -42,10 +44,9 @@ class GramSolver:
             if self.matrices is not None:
                 return _Solve.apply(x, self.matrices, self.inverse, rows)
             return rows.invert(_solution_spectra(x, self.inverse, rows))
-        x = transform(x, len(grid))
         if self.block == 1:
-            return invert(x * self.inverse[:, :, 0], grid)
-        blocks = x.unflatten(1, (-1, 1, self.block))
+            return self.filter(x)
+        blocks = transform(x, len(grid)).unflatten(1, (-1, 1, self.block))
         return invert((self.inverse * blocks).sum(3).flatten(1, 2), grid)
 
 

@@ -41,7 +41,7 @@ def _run(
 ) -> tuple[State, State | None]:
     for iteration in iterations:
         before = state
-        state, movement = step(before, iteration)
+        state, movement = step(before, iteration, monitor.measures)
         monitor.observe(iteration, before, state, movement, step.bank)
         last = iteration == monitor.last
         if iteration in monitor.stops and (kept is not None or not last):

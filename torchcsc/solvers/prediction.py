@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.conjugate_gradients import conjugate_gradients
-from torchcsc.ops.fourier import convolve, invert, laplacian_response, last_axes, power, transform
+from torchcsc.ops.fourier import convolve, invert, laplacian_response, last_axes, transform
 from torchcsc.ops.inverse import positive_inverse
 from torchcsc.ops.pairs import as_complex
 from torchcsc.ops.products import exact_product
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 from torchcsc.solvers.problem import per_sample
 
 MOST_ITERATIONS = 20
@@ -29,24 +29,26 @@ def predict_hidden(
     guess: Tensor,
     hidden: Tensor,
     window: Window,
-    blur: Tensor | None,
+    mtf_squared: Tensor | None,
     noise: Tensor,
     holes: Tensor | None = None,
     order: float = 1,
+    only_border: bool = False,
 ) -> Tensor:
     """Move ``guess`` to its expected value where ``hidden`` is true, given the other samples.
 
     Far from those, a hidden sample tends to zero. Where ``holes`` is true the model has no mean,
     and so interpolates between the samples around the hole. The scene's precision is the Laplacian
     to the power ``order``: 1 gives the 1/f² spectrum of photographs, and 2 a thin plate.
+    ``only_border`` promises that nothing within the window is hidden, which saves a GPU work.
     """
-    if not may_hold(hidden):
+    if not maybe_any(hidden):
         return guess
     variance = 0.01 / (laplacian_response(guess) + 0.01) ** order  # for images of unit range
-    variance = variance if blur is None else variance * power(blur)
+    variance = variance if mtf_squared is None else variance * mtf_squared
     variance = variance + per_sample(noise, guess).square()
     precision = 1 / variance
-    parts = _preconditioners(hidden, window, variance)
+    parts = _preconditioners(hidden, window, variance, only_border)
     hidden = hidden.to(guess.dtype)
 
     def system(x: Tensor) -> Tensor:
@@ -65,12 +67,14 @@ def predict_hidden(
     return conjugate_gradients(system, guess, -system(guess), goal, MOST_ITERATIONS, preconditioner)
 
 
-def _preconditioners(hidden: Tensor, window: Window, variance: Tensor) -> list[Solver]:
+def _preconditioners(
+    hidden: Tensor, window: Window, variance: Tensor, only_border: bool
+) -> list[Solver]:
     """Solvers for parts of the hidden samples, whose sum is near the solver for them all."""
     parts, widths = [], [g - n for g, n in zip(window.grid, window.size, strict=True)]
     if len(widths) == 2 and max(widths) <= WIDEST_BAND and len(hidden):
         parts, hidden = band_solvers(window, variance), window.pad(window.crop(hidden))
-    if may_hold(hidden):
+    if not (parts and only_border) and maybe_any(hidden):
         # The whole variance suits a vast hole and a constant suits scattered ones; this suits both.
         between = variance**0.3
         means = between.flatten(1).mean(1) * (1 / variance).flatten(1).mean(1)

@@ -1,16 +1,19 @@
 """What is being solved, and what the iteration carries from one step to the next."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage
 from torchcsc.ops.boundary import Window
-from torchcsc.ops.fourier import convolve
+from torchcsc.ops.fourier import Filter, convolve
 from torchcsc.ops.geometry import Geometry
 from torchcsc.ops.sampling import Sampling
 from torchcsc.ops.scales import Scales
+from torchcsc.runtime import has_values
 from torchcsc.solvers.measurement import Measurement
 from torchcsc.terms import FIDELITIES, Fidelity, Modulus, Penalty
 
@@ -50,6 +53,13 @@ class Problem(NamedTuple):
         image = image if (lattice := self.lattice()) is None else image * lattice.mask
         return image if self.blur is None else convolve(image, self.blur.conj())
 
+    def blur_operators(self) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """Return ``blurred`` and ``blur_adjoint``, prepared for many calls."""
+        if self.blur is None or self.lattice() is not None:
+            return self.blurred, self.blur_adjoint
+        grid = self.signal.shape[2:]
+        return Filter(self.blur, grid), Filter(self.blur.conj(), grid)
+
     def gradient(self, blurred: Tensor) -> Tensor:
         """Return the gradient of the squared error in ``HDx``."""
         if self.measurement is not None:
@@ -69,6 +79,19 @@ class Problem(NamedTuple):
         if penalty is None:
             return plain
         return plain._replace(prox=lambda x, last: penalty.prox(x, 1 / rho, self.sparsity, last))
+
+    def request(self, recording: bool) -> Request:
+        """Describe the work on the code maps, which autograd may be ``recording``."""
+        return Request(
+            self.scales,
+            self.signal,
+            self.geometry,
+            self.frame,
+            recording,
+            eager=has_values(*self.tensors()),
+            has_prox=self.penalty is not None,
+            has_threshold_maps=math.prod(self.sparsity.shape[2:]) > 1,
+        )
 
     def tensors(self) -> list[Tensor]:
         blur = [] if self.blur is None else [self.blur]
@@ -112,12 +135,15 @@ class State(NamedTuple):
     fit_dual: Tensor  # u1
 
 
+Stepped = tuple[State, Tensor | None]  # the next state and, if measured, how far each map moved
+
+
 class Iteration(Protocol):
     """One step of a solver. Steps are numbered from 1, and 0 is one at the fixed point."""
 
     bank: Bank
 
-    def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]: ...
+    def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped: ...
 
     def start(self, guess: Tensor) -> Tensor:
         """Return the first ``y1``, given a guess at the signal on the whole grid."""

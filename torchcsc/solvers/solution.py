@@ -22,7 +22,7 @@ class Solution:
         iterations: ``(batch,)``, how many each sample ran.
         history: Objective and residuals, each ``(iterations, batch)``, if they were asked for.
             An unrolled network gives each stage's ``images`` and ``objective``.
-        backend: ``"kernel"``, ``"fft"`` or ``"conv"``, whichever ran.
+        backend: ``"kernel"``, ``"triton"``, ``"fft"`` or ``"conv"``, whichever ran.
     """
 
     def __init__(self, problem: Problem, window: Window, outcome: Outcome, batched: bool) -> None:

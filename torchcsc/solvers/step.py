@@ -15,7 +15,7 @@ from torchcsc.ops.gram import gram, gram_of_spectra
 from torchcsc.ops.sampling import aliased
 from torchcsc.ops.scales import stack_scales
 from torchcsc.solvers.linear_system import GramSolver
-from torchcsc.solvers.problem import Penalties, Problem, State, per_sample
+from torchcsc.solvers.problem import Penalties, Problem, State, Stepped, per_sample
 from torchcsc.solvers.splits import Unmasked
 
 
@@ -25,7 +25,7 @@ class DataStep:
     def __init__(self, problem: Problem, split: Unmasked, compiled: bool = False) -> None:
         self.problem, self.split = problem, split
         self.gram, system = _grams(problem, split.gain)
-        self.solver = GramSolver(system, split.ridge, compiled)
+        self.solver = GramSolver(system, split.ridge, problem.code_grid(), compiled)
         self.ridge = per_sample(split.ridge, problem.signal)
 
     def __call__(self, state: State) -> State:
@@ -51,9 +51,8 @@ class CodeStep:
     def __init__(self, bank: Bank, shrinkage: Shrinkage) -> None:
         self.bank, self.shrinkage = bank, shrinkage
 
-    def __call__(self, state: State, image: Tensor) -> tuple[State, Tensor | None]:
-        """Return the next state, and how far each code map moved if the bank measures that."""
-        shrunk = self.bank.shrink(state.codes, state.anchor, image, self.shrinkage)
+    def __call__(self, state: State, image: Tensor, measure: bool = False) -> Stepped:
+        shrunk = self.bank.shrink(state.codes, state.anchor, image, self.shrinkage, measure)
         codes, anchor, synthesis, movement = shrunk
         return state._replace(codes=codes, anchor=anchor, synthesis=synthesis), movement
 
@@ -63,13 +62,14 @@ class Step:
 
     def __init__(self, problem: Problem, penalties: Penalties, bank: Bank, split: Unmasked) -> None:
         self.problem, self.bank = problem, bank
+        self.blur, self.adjoint = problem.blur_operators()
         self.data_step = DataStep(problem, split, compiled=bank.name == "kernel")
         self.code_step = CodeStep(bank, problem.shrinkage(penalties, split.gain, split.relaxation))
 
-    def __call__(self, state: State, iteration: int = 0) -> tuple[State, Tensor | None]:
+    def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:
         state = self.data_step(state)
-        state, movement = self.code_step(state, self.problem.blur_adjoint(state.pull))
-        return state._replace(blurred=self.problem.blurred(state.synthesis)), movement
+        state, movement = self.code_step(state, self.adjoint(state.pull), measure)
+        return state._replace(blurred=self.blur(state.synthesis)), movement
 
     def start(self, guess: Tensor) -> Tensor:
         lattice = self.problem.lattice()

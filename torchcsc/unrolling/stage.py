@@ -111,7 +111,8 @@ def _least_norm(stage: Stage, image: Tensor) -> Tensor:
         return image
     geometry = stage.problem.geometry
     trace = stage.gram.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
-    return geometry.merge(GramSolver(stage.gram, ridge=1e-3 * trace + 1e-20)(geometry.split(image)))
+    solver = GramSolver(stage.gram, 1e-3 * trace + 1e-20, stage.problem.code_grid())
+    return geometry.merge(solver(geometry.split(image)))
 
 
 def _times_gram(stage: Stage, image: Tensor) -> Tensor:

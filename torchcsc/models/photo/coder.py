@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchcsc.kernel import network
-from torchcsc.models.blocks import Residual, softsign
+from torchcsc.models.blocks import Residual
+from torchcsc.models.photo.coder_ends import fastest
 from torchcsc.models.photo.pyramid import WINDOW, Band, Pyramid
-from torchcsc.ops.shrinkage import soft_threshold
 from torchcsc.ops.statistics import local_mean
 from torchcsc.unrolling.frame import FILTERS, SMOOTH
 
@@ -33,16 +32,6 @@ class Conditioning(NamedTuple):
     images: tuple[Tensor, ...]  # grey or in colour; each is scaled and passes through a softsign
     scales: Tensor  # (batch, images)
     flags: Tensor
-
-    def maps(self) -> Tensor:
-        pairs = zip(self.images, self.scales[..., None, None].split(1, dim=1), strict=True)
-        limited = [softsign(image * scale).expand(-1, 3, -1, -1) for image, scale in pairs]
-        return torch.cat([*limited, self.flags], dim=1)
-
-    def planes(self) -> list[Tensor]:
-        """Return each channel of ``maps`` as it is before the scale and the softsign."""
-        colours = (image.expand(-1, 3, -1, -1) for image in self.images)
-        return [plane for maps in (*colours, self.flags) for plane in maps.unbind(1)]
 
 
 class Coder(nn.Module):
@@ -96,13 +85,12 @@ class Coder(nn.Module):
             features = features.add_(context[level + 1], alpha=MEMORY) if context else features
             return features.add_(from_bands[level]) if from_bands else features
 
-        previous = context[0] if context else None
-        fine = self.blocks[0](self._read(dense, means, unit, conditioning, bias, previous))
+        fine = self.blocks[0](self._read(dense, means, unit, conditioning, bias, context))
         middle = descended(fine, 0)
         coarse = self.blocks[1](descended(middle, 1))
         middle = self.blocks[2](self.up[1](coarse).add_(middle))
         fine = self.blocks[3](self.up[0](middle).add_(fine))
-        both = None
+        both = means[:, :0], means[:, :0]
         if self.sparse:
             both = means, means - self.bands.removed(details, (middle, coarse), unit)
         codes = self._shrunk(dense, both, fine, unit)
@@ -118,49 +106,28 @@ class Coder(nn.Module):
         unit: Tensor,
         conditioning: Conditioning,
         bias: Tensor,
-        previous: Tensor | None,
+        context: list[Tensor],
     ) -> Tensor:
         """Compute the first features, for which the mean colours lose their local ``means``."""
-        if self._fused(dense, unit, bias, *conditioning.images, *conditioning[1:]):
-            layers = self.from_codes, self.from_magnitudes, self.from_conditioning
-            weights = torch.cat([layer.weight.flatten(1) for layer in layers], dim=1)
-            bias = bias.flatten(1) + cast(Tensor, self.from_codes.bias)
-            seen = conditioning.planes(), conditioning.scales.repeat_interleave(3, 1)
-            return network.read_codes(dense, unit, means, *seen, weights, bias, previous, MEMORY)
-        scaled = dense * (1 / unit)
-        scaled[:, :SMOOTH] -= means / unit[:, :SMOOTH]
-        scaled = softsign(scaled)
-        fine = self.from_codes(scaled).add_(self.from_magnitudes(scaled.abs()))
-        maps = conditioning.maps().contiguous(memory_format=torch.channels_last)
-        fine = fine.add_(self.from_conditioning(maps)).add_(bias)
-        return fine if previous is None else fine.add_(previous, alpha=MEMORY)
+        layers = self.from_codes, self.from_magnitudes, self.from_conditioning
+        weights = torch.cat([layer.weight.flatten(1) for layer in layers], dim=1)
+        bias = bias.flatten(1) + cast(Tensor, self.from_codes.bias)
+        images, scales, flags = conditioning
+        ends = fastest(len(weights), dense, unit, bias, weights, *images, scales, flags, *context)
+        seen, previous = (list(images), scales, flags), context[0] if context else None
+        return ends.read_codes(dense, unit, means, *seen, weights, bias, previous, MEMORY)
 
     def _shrunk(
-        self, dense: Tensor, means: tuple[Tensor, Tensor] | None, fine: Tensor, unit: Tensor
+        self, dense: Tensor, means: tuple[Tensor, Tensor], fine: Tensor, unit: Tensor
     ) -> Tensor:
         """Return the codes. ``means`` are those of a sparse model, before and after its pyramid."""
-        if self._fused(dense, fine, unit):
-            heads: Any = self.to_shifts, self.to_thresholds
-            weights = torch.cat([head.weight.flatten(1) for head in heads])
-            bias = torch.cat([heads[0].bias, heads[1].bias + FIRST_THRESHOLD])
-            units = torch.cat([unit, self._threshold_unit(unit)], dim=1)
-            bound = self.step if self.sparse else 0
-            return network.shrink_codes(dense, fine, weights, bias, units, means, bound)
-        if means is None:
-            shifted = dense.addcmul(self.to_shifts(fine), unit)
-            return soft_threshold(shifted, self.thresholds(fine, unit))
-        dense = dense.clone()
-        dense[:, :SMOOTH] -= means[0]
-        signed = ((self.step - 1) * dense).addcmul(self.to_shifts(fine), -unit)
-        threshold = self.thresholds(fine, unit).addcmul(signed, dense.detach().sign())
-        codes = soft_threshold(self.step * dense, threshold.relu()).clone()
-        codes[:, :SMOOTH] += means[1]
-        return codes
+        heads: Any = self.to_shifts, self.to_thresholds
+        weights = torch.cat([head.weight.flatten(1) for head in heads])
+        bias = torch.cat([heads[0].bias, heads[1].bias + FIRST_THRESHOLD])
+        units = torch.cat([unit, self._threshold_unit(unit)], dim=1)
+        ends = fastest(fine.shape[1], dense, fine, weights, bias, units, *means)
+        return ends.shrink_codes(dense, fine, weights, bias, units, *means, self.step * self.sparse)
 
     def _threshold_unit(self, unit: Tensor) -> Tensor:
         smooth = (torch.arange(FILTERS, device=unit.device) < SMOOTH).view(-1, 1, 1)
         return torch.where(smooth, SMOOTH_THRESHOLD * self.sparse * unit, unit)
-
-    def _fused(self, *tensors: Tensor) -> bool:
-        whole = self.from_codes.out_channels % network.CHANNELS == 0
-        return whole and network.suits(*tensors, *self.parameters())

@@ -15,7 +15,7 @@ from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve
 from torchcsc.ops.statistics import local_mean
-from torchcsc.runtime import has_values, may_hold
+from torchcsc.runtime import has_values, maybe_any
 
 CELL = 4  # pixels across the squares in which misfits are summed, three by three at a time
 MARGIN = 3  # noise variances by which the result may fit worse than the input
@@ -58,7 +58,7 @@ def _share_to_keep(
 ) -> tuple[Tensor, Tensor]:
     """Return the input's blending weight and a mask of gross misfits, each ``(B, 1, H, W)``."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
-    tone = degradation.tone()
+    tone = photograph.tone
     bottom, top, noise, gamma = (
         x.view(-1, 1, 1, 1)
         for x in (degradation.bottom, degradation.top, degradation.noise(), degradation.gamma)
@@ -92,7 +92,7 @@ def _share_to_keep(
     in_rows = functional.max_pool2d(worse, (1, 25), 1, (0, 12))
     gross = worse > (RINGING * functional.max_pool2d(in_rows, (25, 1), 1, (12, 0))).clamp_min(GROSS)
     share = _spread((4 * (ratio - 1)).clamp(0, 1), given)
-    if psf is not None and may_hold(suited := _suits_mirroring(psf)):
+    if psf is not None and maybe_any(suited := _suits_mirroring(psf), wait=True):
         mirrored = (misfit(window.mirror(window.crop(x))) for x in (result, untouched))
         share = share.maximum(suited * _share_at_frame(own, *mirrored))
     return share, _spread(gross.to(ratio), given)

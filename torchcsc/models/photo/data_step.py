@@ -25,7 +25,7 @@ class RobustStep:
     """
 
     def __init__(self, photograph: Photograph) -> None:
-        self.photograph, self.tone = photograph, photograph.degradation.tone()
+        self.photograph, self.tone = photograph, photograph.tone
         self.wiener = WienerStep(photograph.observation)
         self.image = self.change = self.residual = torch.zeros_like(photograph.observation.guess)
         self.received: Tensor | None = None

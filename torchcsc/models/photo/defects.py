@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.ops.boundary import dilate, fill_holes
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 
 SHARPEST_PEAK = 0.21  # Under a PSF with a higher peak, a star could pass for a stuck pixel.
 
@@ -21,7 +21,7 @@ def remove_defects(
         images = _filled(images, mask)
     if psf is not None and min(images.shape[2:]) > 1:
         stuck = _hot_pixels(images.detach()) & (psf.amax((2, 3), keepdim=True) < SHARPEST_PEAK)
-        if may_hold(stuck):
+        if maybe_any(stuck, wait=True):
             mask = mask * ~stuck
             images = _filled(images, mask)
     return images, mask
@@ -30,7 +30,7 @@ def remove_defects(
 def clipped(images: Tensor, top: Tensor) -> Tensor:
     """Mark the samples from ``top`` up, and close the gaps that noise leaves among them."""
     high = images >= top
-    return ~dilate(~dilate(high)) if may_hold(high) else high
+    return ~dilate(~dilate(high)) if maybe_any(high) else high
 
 
 def _filled(images: Tensor, mask: Tensor) -> Tensor:

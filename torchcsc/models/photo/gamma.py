@@ -124,4 +124,5 @@ def _features(grey: Tensor, psf: Tensor, degradation: Degradation) -> Tensor:
 
 
 def _tone(degradation: Degradation, gamma: float) -> ToneCurve:
-    return degradation._replace(gamma=torch.full_like(degradation.gamma, gamma)).tone()
+    black, white = (x.view(-1, 1, 1, 1) for x in (degradation.black, degradation.white))
+    return ToneCurve(gamma, black, white)

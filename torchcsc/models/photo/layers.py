@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcsc.models.restorer import Estimates, Options, Planes, joined
 from torchcsc.ops.boundary import dilate
+from torchcsc.ops.statistics import highest, lowest
 from torchcsc.runtime import has_values
 
 Restore = Callable[[Planes], tuple[Tensor, Estimates]]
@@ -22,17 +23,20 @@ def restore_in_layers(
     images, mask = planes.images, planes.mask
     if not has_values(images):
         return restore(planes)
+    grey = _is_grey(planes)
+    if not (grey | _exceeds_usual_range(images, options)).any():
+        return restore(planes)
     each = [planes.tile(slice(index, index + 1)) for index in range(len(images))]
     if len(each) > 1:
-        if not any(_is_grey(x) or _outliers(x, options) is not None for x in each):
+        if not grey.any() and all(_outliers(x, options) is None for x in each):
             return restore(planes)
         results, estimates = zip(
             *(restore_in_layers(restore, x, options) for x in each), strict=True
         )
         return torch.cat(results), joined(estimates)
-    if _is_grey(planes):
-        grey = planes._replace(images=images[:, :1], mask=None if mask is None else mask[:, :1])
-        sharp, found = restore_in_layers(restore, grey, options)
+    if grey.any():
+        single = planes._replace(images=images[:, :1], mask=None if mask is None else mask[:, :1])
+        sharp, found = restore_in_layers(restore, single, options)
         return sharp.repeat(1, 3, 1, 1), found
     outliers = _outliers(planes, options)
     if outliers is None:
@@ -47,10 +51,21 @@ def restore_in_layers(
     return sharp + hidden * excess.where(excess.abs() > error, 0), found
 
 
-def _is_grey(planes: Planes) -> bool:
-    maps = [x for x in (planes.images, planes.mask) if x is not None and x.shape[1] == 3]
-    same = all(torch.equal(x[:, :2], x[:, 1:]) for x in maps)
-    return planes.images.shape[1] == 3 and same
+def _is_grey(planes: Planes) -> Tensor:
+    """Mark the RGB images whose channels are equal, and have equal masks."""
+    grey = planes.images.new_full(
+        planes.images.shape[:1], planes.images.shape[1] == 3, dtype=torch.bool
+    )
+    for maps in (planes.images, planes.mask):
+        if maps is not None and maps.shape[1] == 3:
+            grey = grey & (maps[:, :2] == maps[:, 1:]).flatten(1).all(1)
+    return grey
+
+
+def _exceeds_usual_range(images: Tensor, options: Options) -> Tensor:
+    """Mark the images that may have outliers. Those of 8 bits, or from −1 to 2, have none."""
+    exceeds = (lowest(images, None) < -1) | (highest(images, None) > 2)
+    return exceeds.flatten() & (options.white != 255)
 
 
 def _outliers(planes: Planes, options: Options) -> Tensor | None:
@@ -59,8 +74,8 @@ def _outliers(planes: Planes, options: Options) -> Tensor | None:
     observed = (
         torch.ones_like(images[:, :1], dtype=torch.bool) if planes.mask is None else planes.mask > 0
     )
-    if options.white == 255 or (images.min() >= -1) & (images.max() <= 2):
-        return None  # These are the values of an ordinary picture, however they are spread.
+    if not _exceeds_usual_range(images, options):
+        return None
     stride = 1 if images[0, 0].numel() < 2**20 else 5  # This meets every phase of a pattern.
     sample = images[..., ::stride, ::stride]
     sample = sample[observed.expand_as(images)[..., ::stride, ::stride]]

@@ -20,7 +20,7 @@ from torchcsc.ops.fourier import (
     transform,
 )
 from torchcsc.ops.tone import ToneCurve
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 from torchcsc.solvers.problem import per_sample
 
 LEVELS = 7
@@ -74,7 +74,7 @@ class Degradation(NamedTuple):
 
     def tone(self) -> ToneCurve:
         gamma, black, white = (x.view(-1, 1, 1, 1) for x in (self.gamma, self.black, self.white))
-        return ToneCurve(gamma if may_hold(gamma != 1) else 1, black, white)
+        return ToneCurve(gamma if maybe_any(gamma != 1, wait=True) else 1, black, white)
 
 
 def bands(like: Tensor) -> Tensor:

@@ -11,9 +11,10 @@ from torchcsc.models.photo.noise import Degradation
 from torchcsc.models.photo.surroundings import inpainted, predict_samples, predict_surroundings
 from torchcsc.ops.boundary import Window, dilate, fill_holes
 from torchcsc.ops.fourier import convolve, fast_size, spectrum
-from torchcsc.ops.sampling import Sampling, tiled
+from torchcsc.ops.sampling import sampling_on
 from torchcsc.ops.statistics import channel_means
-from torchcsc.runtime import may_hold
+from torchcsc.ops.tone import ToneCurve
+from torchcsc.runtime import maybe_any
 from torchcsc.solvers.arguments import Observation
 from torchcsc.solvers.problem import Problem
 
@@ -30,6 +31,7 @@ class Photograph(NamedTuple):
     suspect: Tensor  # true where a sample would ring if it were trusted
     precision: Tensor  # one over the standard deviation of the noise
     degradation: Degradation
+    tone: ToneCurve
     start: Tensor  # (batch, channels, 1, 1): the constant image that the first stage improves
     lamps: Tensor | None  # from 0 to 1: how surely the scene itself is white or brighter
 
@@ -77,16 +79,16 @@ def observe(
             guess = level + inpainted(guess - level, holes, noise)
     else:
         guess = level + predict_samples(light - level, unreliable, window, blur, noise, pattern)
-        sampling = Sampling(pattern.to(light), tiled(pattern.to(light), window.grid))
+        sampling = sampling_on(pattern, light)
     problem = Problem((), light, weight, light.new_zeros(1, 1), blur, sampling=sampling)
     precision = 1 / (tone.slope(padded) * noise.view(-1, 1, 1, 1))
     observation = Observation(problem, window, guess, True, noise)
     lamps = None
-    if sparse and blur is not None and may_hold(suspect):
+    if sparse and blur is not None and not tone.is_straight() and maybe_any(suspect):
         # A pixel is a lamp if nearly all that it spreads its light to is clipped.
         covered = convolve((high & suspect).to(light.dtype), blur.detach().conj())
         lamps = ((covered - LAMP[0]) / (LAMP[1] - LAMP[0])).clamp(0, 1)
-    return Photograph(observation, high, suspect, precision, degradation, start, lamps)
+    return Photograph(observation, high, suspect, precision, degradation, tone, start, lamps)
 
 
 def _window(

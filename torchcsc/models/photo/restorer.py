@@ -29,7 +29,7 @@ from torchcsc.models.restorer import (
 from torchcsc.models.units import Units, white_of
 from torchcsc.ops.statistics import CLIPPING, highest, lowest, saturation_level
 from torchcsc.ops.tone import SRGB_BLACK, SRGB_GAMMA
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 
 FAINTEST = 0.01  # Under this share of white, an image's contrast sees the sRGB curve as straight.
 SMALLEST_CLASSIFIED = 96  # pixels; the border of a smaller image misleads the gamma classifier
@@ -152,7 +152,7 @@ class PhotoRestorer(Restorer):
         lamps = (degradation.gamma > 1) & (planes.images.amax((1, 2, 3)) >= degradation.top)
         zoom = torch.where(lamps, 1, estimate_zoom(windows, psf, degradation, self.robust))
         planes = planes._replace(psf=zoomed(psf, zoom.to(psf)[:, None]))
-        if may_hold(zoom != 1):
+        if maybe_any(zoom != 1, wait=True):
             levels = self.model.noise_estimator(*self._windows(planes))
             degradation = degradation.replaced(zoom != 1, degradation._replace(levels=levels))
         return planes, degradation, zoom

@@ -12,9 +12,17 @@ from torch.nn import functional
 
 from torchcsc.ops.boundary import Window, fill_holes
 from torchcsc.ops.differences import gradients, gradients_adjoint
-from torchcsc.ops.fourier import convolve, invert, laplacian_response, power, spectrum, transform
+from torchcsc.ops.fourier import (
+    convolve,
+    hermitian,
+    invert,
+    laplacian_response,
+    power,
+    spectrum,
+    transform,
+)
 from torchcsc.ops.sampling import from_sample_planes, sample_planes
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 from torchcsc.solvers.prediction import band_solvers, predict_hidden
 from torchcsc.solvers.problem import per_sample
 
@@ -41,19 +49,29 @@ def predict_surroundings(
     ``holes`` marks the unreliable samples that the caller's mask hides.
     """
     blur = None if psf is None else spectrum(psf, window.grid)
+    mtf_squared = None if blur is None else power(blur)
     hidden = ~window.pad(~window.crop(unreliable))
+    only_border = not maybe_any(window.crop(unreliable), wait=True)
     small = window.size == window.grid or min(window.size) < 16
     if psf is None or small or int(max(psf.shape[2:])) not in SKETCHED_PSFS:
-        return predict_hidden(light, hidden, window, blur, noise, holes)
+        return predict_hidden(
+            light, hidden, window, mtf_squared, noise, holes, only_border=only_border
+        )
     whole = Window(window.grid, (0, 0), window.grid)
     if holes is not None:  # Taken as observed, the mirrored padding would ring into the holes.
-        filled = predict_hidden(light, hidden, window, blur, noise, holes)
+        filled = predict_hidden(light, hidden, window, mtf_squared, noise, holes)
         light, unreliable = torch.where(holes, filled, light), unreliable & ~holes
-    light = predict_hidden(light, window.pad(window.crop(unreliable)), whole, blur, noise)
+    if not only_border:
+        light = predict_hidden(
+            light, window.pad(window.crop(unreliable)), whole, mtf_squared, noise
+        )
     half = Window(*(tuple(n // 2 for n in lengths) for lengths in window))
     sketch = _sketch(functional.avg_pool2d(light, 2), half, _halved(psf), noise)
     expected = convolve(functional.interpolate(sketch, scale_factor=2.0), blur)
-    return expected + predict_hidden(light - expected, hidden, window, blur, noise)
+    rest = predict_hidden(
+        light - expected, hidden, window, mtf_squared, noise, only_border=only_border
+    )
+    return expected + rest
 
 
 def inpainted(light: Tensor, holes: Tensor, noise: Tensor) -> Tensor:
@@ -64,7 +82,7 @@ def inpainted(light: Tensor, holes: Tensor, noise: Tensor) -> Tensor:
     grid = tuple(light.shape[2:])
     if not any(n % 2 for n in grid) and min(grid) >= 16:
         coarse, wide = (functional.avg_pool2d(x.to(light.dtype), 2) for x in (light, holes))
-        if may_hold(wide == 1):
+        if maybe_any(wide == 1, wait=True):
             change = inpainted(coarse, wide == 1, noise / 2) - coarse
             light = light + holes * functional.interpolate(change, grid, mode="bilinear")
     whole = Window(grid, (0, 0), grid)
@@ -86,11 +104,16 @@ def predict_samples(
     known = sample_planes((~unreliable).to(light.dtype), pattern)
     planes = sample_planes(light, pattern) * known
     guess = small.mirror(fill_holes(small.crop(planes), small.crop(known)))
-    if blur is not None:  # The planes see the low frequencies of the blur.
-        rows, columns = small.grid[0] // 2, small.grid[1] // 2 + 1
-        blur = torch.cat([blur[:, :, :rows], blur[:, :, rows - small.grid[0] :]], 2)[..., :columns]
-    guess = predict_hidden(torch.lerp(guess, planes, known), known == 0, small, blur, noise)
+    mtf_squared = None if blur is None else _low_frequencies(power(blur), small.grid)
+    guess = predict_hidden(torch.lerp(guess, planes, known), known == 0, small, mtf_squared, noise)
     return from_sample_planes(guess, pattern, light.shape[1])
+
+
+def _low_frequencies(response: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """Crop a real half spectrum to that of a smaller grid."""
+    rows, columns = grid[0] // 2, grid[1] // 2 + 1
+    low = torch.cat([response[:, :, :rows], response[:, :, rows - grid[0] :]], 2)[..., :columns]
+    return hermitian(low, grid)
 
 
 def _sketch(light: Tensor, window: Window, psf: Tensor, noise: Tensor) -> Tensor:

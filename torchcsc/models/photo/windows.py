@@ -13,7 +13,7 @@ from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve, power, spectrum
 from torchcsc.ops.sampling import sample_planes
 from torchcsc.ops.statistics import local_mean
-from torchcsc.runtime import may_hold
+from torchcsc.runtime import maybe_any
 
 WINDOW = 256
 PATCH = 8
@@ -72,7 +72,7 @@ def measurement_windows(
     images, mask = (sample_planes(whole.pad(x.expand_as(images)), pattern) for x in (images, mask))
     if len(pattern) == 3:  # Red, one of the two greens, and blue.
         images, mask = images[:, [0, 1, 3]], mask[:, [0, 1, 3]]
-    return sample_windows(images, mask if may_hold(mask == 0) else None, None, robust), None
+    return sample_windows(images, mask if maybe_any(mask == 0) else None, None, robust), None
 
 
 def edge_taper(images: Tensor, psf: Tensor, reaches: float = 1) -> Tensor:

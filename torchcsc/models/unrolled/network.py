@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchcsc import checks
 from torchcsc.backends.bank import Bank
+from torchcsc.backends.choice import choose_bank
 from torchcsc.backends.polyphase import PolyphaseBank
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha, placed
 from torchcsc.memory import require_memory
@@ -28,13 +29,12 @@ from torchcsc.solvers.arguments import (
     check_fidelity,
     check_padding,
 )
-from torchcsc.solvers.bank_choice import choose_bank
 from torchcsc.solvers.problem import Penalties, Problem, per_sample
 from torchcsc.solvers.solution import Solution, cropped_codes
 from torchcsc.solvers.splits import MaskDecoupling
 from torchcsc.solvers.starts import STARTS, Start
 from torchcsc.solvers.step import CodeStep, DataStep
-from torchcsc.terms import Fidelity, Penalty
+from torchcsc.terms import Fidelity
 from torchcsc.unrolling.stage import Stage, solution_of
 
 DICTIONARY_MODES = ("fixed", "shared", "per_stage")
@@ -264,10 +264,14 @@ class UnrolledCSC(DictionaryModule):
             return lambda stage, _: PolyphaseBank(stage.scales, dtype, None)
         inputs = *problem.tensors(), observation.guess, features, *self.parameters()
         recording = records_gradient(*inputs)
-        if hasattr(self, "thresholds"):
-            # As for a penalty, the back end must give all maps at once.
-            return lambda stage, _: choose_bank(stage._replace(penalty=Penalty()), "auto", True)
-        return lambda stage, _: choose_bank(stage, "auto", recording)
+
+        def build(stage: Problem, _: int) -> Bank:
+            request = stage.request(recording)
+            if hasattr(self, "thresholds"):
+                request = request._replace(recording=True, has_prox=True)
+            return choose_bank(request).build(request)
+
+        return build
 
     def _require_suitable(self, observation: Observation) -> None:
         guess, grid = observation.guess, observation.window.grid

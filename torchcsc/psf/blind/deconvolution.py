@@ -35,7 +35,8 @@ def extrapolate(view: View, psf: Tensor) -> tuple[Tensor, Window]:
         spectrum(psf.reshape(-1, 1, *psf.shape[-2:]), window.grid),
         psf.new_full((1,), 0.02),
     )
-    return predict_hidden(window.mirror(view.images), hidden, window, blur, noise), window
+    mirrored = window.mirror(view.images)
+    return predict_hidden(mirrored, hidden, window, power(blur), noise, only_border=True), window
 
 
 def tikhonov(observed: Tensor, blur: Tensor) -> Deconvolution:
@@ -43,12 +44,14 @@ def tikhonov(observed: Tensor, blur: Tensor) -> Deconvolution:
 
     It takes the weight of that penalty, and None or ``∇ᵀg``.
     """
-    data, squared_mtf = transform(observed, 2) * blur.conj(), power(blur)
-    laplacian = laplacian_response(observed)
+    data, grid = transform(observed, 2) * blur.conj(), observed.shape[2:]
+    # These hold the inverse FFT's 1/N.
+    squared_mtf, laplacian = (grid.numel() * x for x in (power(blur), laplacian_response(observed)))
 
     def deconvolve(weight: float, edges: Tensor | None) -> Tensor:
         wanted = data if edges is None else data.add(transform(edges, 2), alpha=weight)
-        return invert(wanted * (1 / squared_mtf.add(laplacian, alpha=weight)), observed.shape[2:])
+        gain = squared_mtf.add(laplacian, alpha=weight).reciprocal()
+        return invert(wanted * gain, grid, scaled=False)
 
     return deconvolve
 

@@ -21,24 +21,24 @@ def log_spectrum_residuals(images: Tensor, psfs: list[Tensor], radius: float) ->
     The model is the squared MTF times a power law, whose amplitude depends on the direction, plus
     white noise. ``images`` is ``(patches, 1, H, W)``, and ``radius`` that of the PSFs, roughly.
     """
-    grid = images.shape[2:]
-    frequency, angle = polar_frequencies(images)
+    grid, energy = images.shape[2:], periodogram(images).mean((0, 1)).cpu()
+    frequency, angle = polar_frequencies(grid, energy.device)
     highest = min(HIGHEST, 1.2 / radius)
     used = (frequency > LOWEST) & (frequency < highest)
     sector = (angle * (SECTORS / torch.pi)).round() % SECTORS
-    bins = (sector * RINGS + (frequency * (RINGS / highest)).floor())[used].long().cpu()
+    bins = (sector * RINGS + (frequency * (RINGS / highest)).floor())[used].long()
 
     def bin_sum(values: Tensor) -> Tensor:
-        return torch.bincount(bins, values[used].cpu(), SECTORS * RINGS).view(SECTORS, RINGS)
+        return torch.bincount(bins, values[used], SECTORS * RINGS).view(SECTORS, RINGS)
 
     counts = bin_sum(torch.ones_like(frequency))
 
     def log_mean(values: Tensor) -> Tensor:
         return (bin_sum(values) / counts.clamp_min(1) + 1e-9).log()
 
-    observed = log_mean(periodogram(images).mean((0, 1)) * grid.numel())
+    observed = log_mean(energy * grid.numel())
     weights = counts.clamp_max(30) / counts.clamp_max(30).sum()
-    squared_mtf = torch.stack([log_mean(power(spectrum(psf.to(images), grid))) for psf in psfs])
+    squared_mtf = torch.stack([log_mean(power(spectrum(psf.to(energy), grid))) for psf in psfs])
     slopes = torch.linspace(1.5, 3.9, 9).view(-1, 1, 1, 1)
     signal = squared_mtf[:, None, None] - slopes * log_mean(frequency) * counts.sign()
     noise = observed[counts > 0].quantile(0.05) + torch.linspace(-1.5, 1.5, 13).view(-1, 1, 1)
@@ -64,8 +64,8 @@ def unexplained_detail(view: View, psf: Tensor) -> Tensor:
     return (cells.quantile(0.75) - 4 * cells.quantile(0.25)).relu().sqrt()
 
 
-def polar_frequencies(images: Tensor) -> tuple[Tensor, Tensor]:
+def polar_frequencies(grid: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
     """Return the modulus, in cycles per pixel, and the angle of each frequency of ``rfft2``."""
-    down = torch.fft.fftfreq(images.shape[2], device=images.device)[:, None]
-    across = torch.fft.rfftfreq(images.shape[3], device=images.device)
+    down = torch.fft.fftfreq(grid[0], device=device)[:, None]
+    across = torch.fft.rfftfreq(grid[1], device=device)
     return torch.hypot(down, across), torch.atan2(across, down)

@@ -29,6 +29,7 @@ class ParametricPSF(NamedTuple):
 
 def named_shape(psf: Tensor, family: str | None, patches: Tensor) -> ParametricPSF | None:
     """Return the best fit in ``family``, or without one any fit that matches ``psf`` closely."""
+    psf = psf.cpu()  # The fits are many small steps, each of which a GPU would wait for.
     if family in (None, "disk") and (disk := detect_disk(patches, psf)):
         return disk
     if family is not None:
@@ -64,7 +65,7 @@ def detect_disk(images: Tensor, estimate: Tensor) -> ParametricPSF | None:
     residuals = log_spectrum_residuals(images, [*map(disk_psf, radii), *rivals], size)
     least, index = residuals[: len(radii)].min(0)
     if least < residuals[len(radii)] and least < DISK_MARGIN * residuals[len(radii) + 1 :].min():
-        return _candidate("disk", [radii[int(index)]], estimate.cpu())
+        return _candidate("disk", [radii[int(index)]], estimate)
     return None
 
 

@@ -6,13 +6,14 @@ deconvolved with the right PSF, detail concentrates at edges and flat regions st
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchcsc.ops.differences import gradients
-from torchcsc.ops.fourier import invert, laplacian_response, power, spectrum, transform
+from torchcsc.ops.fourier import hermitian, invert, laplacian_response, power, spectrum, transform
 from torchcsc.psf.blind.deconvolution import View, extrapolate
 from torchcsc.psf.blind.evidence import polar_frequencies
 
@@ -31,7 +32,7 @@ def maximise_likelihood(view: View, psf: Tensor, steps: int = 40) -> Tensor:
     """
     psf = psf.clone()
     observed, window = extrapolate(view, psf)
-    frequency, angle = polar_frequencies(observed)
+    frequency, angle = polar_frequencies(window.grid, observed.device)
     slopes = transform(gradients(observed), 2) / (laplacian_response(observed) + 1e-4).sqrt()
     periodogram = power(slopes).sum(1).mean(0) / (window.size[0] * window.size[1]) + 1e-12
     log_f, band = (10 * frequency.clamp_min(0.01)).log(), 1 / (1 + (frequency / CUTOFF) ** 8)
@@ -46,19 +47,20 @@ def maximise_likelihood(view: View, psf: Tensor, steps: int = 40) -> Tensor:
     floor = periodogram[frequency > 0.4].log().mean()
     dilated = psf + 0.3 * functional.max_pool2d(psf[None], 3, 1, 1)[0]
     step_size = 0.3 * (dilated * psf.max()).sqrt() + 0.02 * psf.max()
-    unknowns = [psf.new_zeros(n).requires_grad_() for n in (5, DIRECTIONS, psf.shape)]
-    theta, anisotropy, change = unknowns  # theta has the power laws of the scene and the noise
+    # The unknowns are the power laws of the scene and the noise, the anisotropy, and the change.
+    sizes = 5, DIRECTIONS, psf.numel()
 
-    def current_psf() -> Tensor:
-        kernel = (psf + step_size * change).relu() + 1e-12
+    def changed_psf(change: Tensor) -> Tensor:
+        kernel = (psf + step_size * change.view_as(psf)).relu() + 1e-12
         return kernel / kernel.sum()
 
-    def cost(local: bool) -> Tensor:
+    def cost(unknowns: Tensor, local: bool) -> Tensor:
         """Return the negative log-likelihood, plus Gaussian priors on the unknowns."""
+        theta, anisotropy, change = unknowns.split(sizes)
         scene = amplitude + theta[0] + (theta[1] - 2.6 + theta[2] * log_f) * log_f
         scene = scene + 3 * anisotropy.index_select(0, direction).view_as(scene)
         scene = scene.clamp(-40, 40).exp()
-        blur = spectrum(current_psf(), window.grid)
+        blur = spectrum(changed_psf(change), window.grid)
         signal = power(blur) * scene
         noise = (floor + 2 * theta[3] + theta[4] * log_f).clamp(-40, 40)
         expected = signal + LEAK * scene + noise.exp()
@@ -67,27 +69,35 @@ def maximise_likelihood(view: View, psf: Tensor, steps: int = 40) -> Tensor:
         total = prior / (periodogram.numel() * len(slopes))
         if local:  # The scene's variance may differ between cells, and is profiled out.
             explained = band * signal / expected
-            detail = invert(slopes * (blur.conj() * (scene.sqrt() / expected)), window.grid)
+            response = hermitian(scene.sqrt() / expected, window.grid)
+            detail = invert(slopes * (blur.conj() * response), window.grid)
             cells = functional.avg_pool2d(window.crop(detail).square().sum(1), CELL, CELL // 2)
             dof, ratio = (weights * explained).sum(), ratio * (1 - explained)
             total = total + dof * ((cells / dof + VARIANCE_FLOOR).log().mean() + 1)
         return total + (weights * (expected.log() + ratio)).sum()
 
-    _minimise(lambda: cost(False), [theta, anisotropy], 12)
-    _minimise(lambda: cost(False), unknowns, steps // 2)
-    _minimise(lambda: cost(True), unknowns, steps)
-    return current_psf().detach()
+    unknowns = _minimise(partial(cost, local=False), psf.new_zeros(sum(sizes)), sum(sizes[:2]), 12)
+    unknowns = _minimise(partial(cost, local=False), unknowns, sum(sizes), steps // 2)
+    unknowns = _minimise(partial(cost, local=True), unknowns, sum(sizes), steps)
+    return changed_psf(unknowns.split(sizes)[2])
 
 
-def _minimise(cost: Callable[[], Tensor], unknowns: list[Tensor], steps: int) -> None:
+def _minimise(cost: Callable[[Tensor], Tensor], start: Tensor, free: int, steps: int) -> Tensor:
+    """Return ``start`` after steps of L-BFGS on its first ``free`` values.
+
+    The optimiser stays on the host, since it branches on its values many times in each step.
+    """
+    values = start[:free].to("cpu", copy=True)
     optimiser = torch.optim.LBFGS(
-        unknowns, max_iter=steps, history_size=20, line_search_fn="strong_wolfe"
+        [values], max_iter=steps, history_size=20, line_search_fn="strong_wolfe"
     )
 
     def evaluate() -> Tensor:
-        optimiser.zero_grad()
-        value = cost()
-        value.backward(inputs=unknowns)
-        return value.detach()
+        point = torch.cat([values.to(start.device), start[free:]]).requires_grad_()
+        value = cost(point)
+        both = torch.cat([value.detach()[None], *torch.autograd.grad(value, point)]).cpu()
+        values.grad = both[1 : 1 + free]
+        return both[0]
 
     optimiser.step(evaluate)
+    return torch.cat([values.to(start.device), start[free:]])

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcsc.files import tensor_file
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import complete, locate
+from torchcsc.parameters import copy_on
 from torchcsc.psf.blind.pyramid import view_of
 from torchcsc.psf.blind.quality import Quality, QualityEstimator, evidence_for
 from torchcsc.psf.blind.refiner import Refiner
@@ -37,7 +38,7 @@ def save_network(network: Network, path: PathLike) -> None:
 def shipped(architecture: type[Network], device: torch.device) -> Any:
     """Return the shipped network, frozen and on that device."""
     with torch.inference_mode(False):
-        return load_network(architecture).to(device, torch.float32).requires_grad_(False)
+        return copy_on(load_network(architecture).requires_grad_(False), device, torch.float32)
 
 
 def assess(grey: Tensor, unusable: Tensor, psf: Tensor, shrink: float = 1.0) -> Quality:

@@ -61,14 +61,25 @@ def view_of(grey: Tensor, unusable: Tensor, shrink: float, canvas: int) -> View:
     if shrink > 1:
         size = [round(n / shrink) for n in grey.shape[2:]]
         grey = functional.interpolate(grey, size, mode="bicubic", antialias=True)
-        # Apple's MPS averages areas only between sizes that divide.
-        shares = functional.interpolate(unusable.cpu().to(grey.dtype), size, mode="area")
-        unusable = (shares > 0.3).to(grey.device)
+        unusable = _shares(unusable, size) > 0.3
     side = max(PATCH, 4 * canvas)
     if grey.numel() > 1.2 * MOST_PATCHES * side**2:
         patches = select_patches(grey, unusable, side, MOST_PATCHES)
         grey, unusable = (torch.cat([x[patch] for patch in patches]) for x in (grey, unusable))
     return View(grey, unusable, shrink)
+
+
+def _shares(flags: Tensor, size: list[int]) -> Tensor:
+    """Return the share of true pixels in each cell of a coarser grid of this size."""
+    if flags.is_cpu:
+        return functional.interpolate(flags.float(), size, mode="area")
+    shares = flags.float()
+    for count in reversed(size):  # Apple's MPS averages areas only between sizes that divide.
+        length, totals = shares.shape[3], functional.pad(shares.cumsum(3), (1, 0))
+        edges = torch.arange(count + 1, device=flags.device) * length
+        first, end = edges[:-1] // count, (edges[1:] + count - 1) // count
+        shares = ((totals[..., end] - totals[..., first]) / (end - first)).mT
+    return shares
 
 
 def select_patches(grey: Tensor, unusable: Tensor, side: int, count: int) -> list[tuple]:
@@ -95,8 +106,9 @@ def select_patches(grey: Tensor, unusable: Tensor, side: int, count: int) -> lis
 
 def enlarged(psf: Tensor, zoom: float, limit: float) -> Tensor:
     """Return the PSF enlarged by ``zoom``, and centred on a support with room to grow."""
-    size = [_odd(min(2 * (1.1 * zoom * extent + 3.5), limit)) for extent in reach(psf)]
-    return resampled(psf, zoom, size)
+    small = psf.cpu()  # It is small, and its values decide the size.
+    size = [_odd(min(2 * (1.1 * zoom * extent + 3.5), limit)) for extent in reach(small)]
+    return resampled(small, zoom, size).to(psf.device)
 
 
 def _odd(most: float) -> int:

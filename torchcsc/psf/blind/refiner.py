@@ -124,13 +124,18 @@ def _nonnegative_fit(
     window = Window(tuple(start.shape), (0, 0), grid)
     system = spectrum(_lags(auto, [2 * n - 1 for n in start.shape]), grid).real
     system = system + ridges[0] + ridges[1] * laplacian_response(start.new_empty(1, 1, *grid))
-    wanted, rate = _lags(cross, list(start.shape)), 1 / system.max()
-    psf = extrapolated = start
+    # A gradient step is a filter plus a constant, both of which hold the inverse FFT's 1/N.
+    rate, size = 1 / system.max(), grid[0] * grid[1]
+    constant = transform(window.pad(_lags(cross, list(start.shape))), 2) * (rate / size)
+    response = ((1 - rate * system) / size).to(constant.dtype)
+    lowest, highest = start.new_zeros(()), window.pad(torch.full_like(start, torch.inf))
+    psf = extrapolated = window.pad(start)
     for number in range(FIT_ITERATIONS):
-        descent = wanted - window.crop(invert(torch.fft.rfft2(extrapolated, grid) * system, grid))
-        psf, last = torch.addcmul(extrapolated, descent, rate).relu(), psf
+        point, last = extrapolated, psf
+        stepped = invert(constant.addcmul(response, transform(point, 2)), grid, scaled=False)
+        psf = stepped.clamp(lowest, highest)
         extrapolated = torch.lerp(psf, last, -number / (number + 3))
-    return psf, descent
+    return window.crop(psf), window.crop(stepped - point) / rate
 
 
 def _lags(correlation: Tensor, size: list[int]) -> Tensor:

@@ -29,7 +29,7 @@ def radius(psf: Tensor) -> Tensor:
 
 def reach(psf: Tensor) -> list[float]:
     """Return how far the PSF extends from its centroid, down and across, without faint ends."""
-    found = []
+    found, psf = [], psf.cpu()
     for axis, middle in enumerate(centroid(psf)):
         profile = psf.sum(1 - axis)
         total = profile.cumsum(0)
