@@ -1,9 +1,10 @@
 PYTHON ?= python3
 # The newest Python for which every dependency has wheels: a version, or an interpreter's path.
 NEWEST ?= 3.14
+DEVICE ?= cuda
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-slow lint package floors newest
+.PHONY: demo test test-slow gpu lint package floors newest
 
 demo: .venv/installed
 	$(BIN)/torchcsc demo
@@ -13,6 +14,10 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# It installs nothing, so that it works with no network: it takes .venv if that has been made.
+gpu:
+	$(if $(wildcard .venv/installed),$(BIN)/python,$(PYTHON)) scripts/gpu.py --device $(DEVICE)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

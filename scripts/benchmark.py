@@ -55,7 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--threads", type=int, default=torch.get_num_threads(), help="default: %(default)s"
     )
-    parser.add_argument("--device", help="such as cuda or mps; adds the section that compares it")
+    parser.add_argument("--device", help="such as cuda or mps; adds the section that times it")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, whose times mean nothing")
     arguments = parser.parse_args()
     for name in arguments.sections:

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from scipy import ndimage
 from skimage import data
-from sporco.util import convdicts
 from torch import Tensor
 from torch.nn import functional
 
@@ -101,6 +100,8 @@ def _detail(images: Tensor) -> Tensor:
 
 def _learned(name: str) -> Tensor:
     """One of the dictionaries that SPORCO ships."""
+    from sporco.util import convdicts
+
     filters = torch.from_numpy(convdicts()[name]).float()
     filters = filters.reshape(*filters.shape[:2], -1, filters.shape[-1])
     return filters.permute(3, 2, 0, 1).contiguous()

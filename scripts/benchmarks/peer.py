@@ -1,5 +1,8 @@
 """SPORCO on a case, at its fastest settings."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import sporco.fft
 import torch
@@ -14,38 +17,45 @@ def run(case: Case, iterations: int, rho: float) -> Run:
     """FFTW plans during set-up and the first iteration, which are not timed."""
     sporco.fft.pyfftw_threads = torch.get_num_threads()
     before, laps = resident(), Laps()
-    ndim, count = case.signal.ndim - 2, case.codes_shape[1]
+    solver = _solver(ConvBPDNMaskDcpl, np.asarray, case, iterations, rho, laps)
+    solver.solve()
+    memory = peak_resident() - before
+
+    codes, count = solver.var_y1(), case.codes_shape[1]
     alpha = np.ones(count, np.float32) if case.alpha is None else case.alpha.numpy()
+    misfit = solver.W * (solver.reconstruct(codes).reshape(solver.S.shape) - solver.S)
+    penalty = np.abs(codes).reshape(-1, count).sum(0, dtype=np.float64) @ alpha
+    objective = np.square(misfit).sum(dtype=np.float64) / 2 + case.lam * penalty
+    return Run("SPORCO", laps.median(), memory, objective, np.count_nonzero(codes) / codes.size)
+
+
+def run_on_gpu(case: Case, iterations: int, rho: float, callback: Callable[[Any], None]) -> None:
+    """Solve by ``sporco.cupy``, which works on the same stream as torch."""
+    from sporco.cupy import np2cp
+    from sporco.cupy.admm import cbpdn
+
+    _solver(cbpdn.ConvBPDNMaskDcpl, np2cp, case, iterations, rho, callback).solve()
+
+
+def _solver(
+    kind: Any, placed: Callable, case: Case, iterations: int, rho: float, callback: Callable
+) -> Any:
+    ndim, count = case.signal.ndim - 2, case.codes_shape[1]
     options = {
         "MaxMainIter": iterations,
         "rho": rho,
         "AutoRho": {"Enabled": False},
         "FastSolve": True,
         "HighMemSolve": True,
-        "Callback": laps,
+        "Callback": callback,
     }
     if case.alpha is not None:
-        options["L1Weight"] = alpha.reshape(*[1] * (ndim + 2), count)
+        options["L1Weight"] = placed(case.alpha.numpy().reshape(*[1] * (ndim + 2), count))
     widths = [(0, 0)] * 2 + [(case.padding, case.padding)] * ndim
     padded = _layout(np.pad(case.signal.numpy(), widths))
     mask = _layout(np.pad(np.ones(case.signal.shape), widths))
-    solver = ConvBPDNMaskDcpl(
-        _layout(_dictionary(case)),
-        padded,
-        case.lam,
-        mask,
-        ConvBPDNMaskDcpl.Options(options),
-        dimK=1,
-        dimN=ndim,
-    )
-    solver.solve()
-    memory = peak_resident() - before
-
-    codes = solver.var_y1()
-    misfit = mask * (solver.reconstruct(codes).reshape(mask.shape) - padded)
-    penalty = np.abs(codes).reshape(-1, count).sum(0, dtype=np.float64) @ alpha
-    objective = np.square(misfit).sum(dtype=np.float64) / 2 + case.lam * penalty
-    return Run("SPORCO", laps.median(), memory, objective, np.count_nonzero(codes) / codes.size)
+    arrays = placed(_layout(_dictionary(case))), placed(padded), case.lam, placed(mask)
+    return kind(*arrays, kind.Options(options), dimK=1, dimN=ndim)
 
 
 def _dictionary(case: Case) -> np.ndarray:
