@@ -247,6 +247,13 @@ class Causal(nn.Conv1d):
         return super().forward(nn.functional.pad(x, (2, 0)))
 
 
+def test_without_an_example_a_forward_of_its_own_is_replaced_with_a_warning():
+    model = nn.Sequential(Causal(2, 2, 3))
+    with pytest.warns(UserWarning, match=r"'0' \(Causal\) has a forward of its own"):
+        assert replace_convolutions(model) == ["0"]
+    assert model(torch.ones(1, 2, 9)).shape == (1, 2, 7)
+
+
 def hooked():
     convolution = nn.Conv1d(2, 2, 3)
     convolution.register_forward_hook(lambda module, inputs, output: 2 * output)
@@ -256,7 +263,11 @@ def hooked():
 @pytest.mark.parametrize(
     ("second", "options", "message"),
     [
-        (Causal(2, 2, 3), {}, r"'1' \(Causal\) .* forward of its own"),
+        (
+            Causal(2, 2, 3),
+            {"example": torch.ones(1, 2, 9)},
+            r"'1' \(Causal\) .* forward of its own",
+        ),
         (nn.LazyConv1d(2, 3), {}, "'1' .* no weights before its first call"),
         (hooked(), {"example": torch.ones(1, 2, 9), "preserve": True}, "'1' .* forward hooks"),
         (nn.ReLU(), {"preserve": True}, "preserve needs example="),

@@ -16,8 +16,8 @@ from tests.fixtures import cases
 from tests.fixtures import cases_of_95775f7 as release3
 from tests.fixtures import cases_of_version2 as version2
 from torchcsc import Deblur, MaskedCSC, UnrolledCSC, load_dictionary, load_model
-from torchcsc.learning import train_model
-from torchcsc.learning.checkpoints import load_checkpoint
+from torchcsc.learning import Recipe, train_model
+from torchcsc.learning.checkpoints import load_checkpoint, save_checkpoint
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
 RECORDED = safetensors.torch.load_file(VERSION_1 / "module_results.safetensors")
@@ -212,6 +212,23 @@ def test_a_run_of_95775f7_resumes(name, tmp_path):
     rows = []
     release3.train(name, tmp_path, 2, resume=True, callback=rows.append)
     assert [row["step"] for row in rows] == [2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "spelling"), [("photo", "auto"), ("photo", "photo"), ("photo-2", None)]
+)
+def test_a_run_that_recorded_auto_resumes_as_what_it_was(name, spelling, tmp_path):
+    recipe, rows = Recipe(steps=1, batch_size=1, crop=16, validation_images=1), []
+    first = train_model(version2.PAIRS, tmp_path, recipe, name, progress=False)
+    state = load_checkpoint(tmp_path / "checkpoint.safetensors")
+    state["recipe"]["start"] = "auto"
+    save_checkpoint(state, tmp_path / "checkpoint.safetensors")
+    given = version2.PAIRS, tmp_path, replace(recipe, steps=2), spelling
+    model = train_model(*given, callback=rows.append, resume=True, progress=False)
+    assert type(model) is type(first)
+    assert [row["step"] for row in rows] == [2]
+    assert load_checkpoint(tmp_path / "checkpoint.safetensors")["recipe"]["start"] == name
 
 
 def test_a_name_keeps_its_weights():

@@ -6,7 +6,7 @@ the command can answer ``--help`` without torch.
 
 import lazy_loader
 
-from torchcsc import moved  # noqa: F401
+from torchcsc import _compat  # noqa: F401
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [name for name in _names if name not in ("kernel", "physics", "terms", "unrolling")]

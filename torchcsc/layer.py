@@ -11,7 +11,7 @@ from torchcsc import checks
 from torchcsc.backends.choice import BACKENDS
 from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, placed, random_filters
 from torchcsc.ops.scales import layout_of, stack_scales
-from torchcsc.parameters import DictionaryModule, UnitNorm, positive, reshape_optimiser_state
+from torchcsc.parameters import DictionaryModule, UnitNorm, positive
 from torchcsc.physics.local import Operator
 from torchcsc.runtime import full_precision, has_values
 from torchcsc.solvers import driver
@@ -19,10 +19,11 @@ from torchcsc.solvers.arguments import Formulation, build_problem, checked_form
 from torchcsc.solvers.balance import PERIOD, needs_balance
 from torchcsc.solvers.lambda_max import lambda_max
 from torchcsc.solvers.methods import METHODS
-from torchcsc.solvers.penalties import RELAXATION, automatic_penalties, fixed_penalties
-from torchcsc.solvers.problem import Penalties, Problem
-from torchcsc.solvers.solution import Solution, cropped_codes, resumed
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.rho import RELAXATION, automatic_rho, fixed_rho
+from torchcsc.solvers.solution import Solution, cropped_codes, solved
 from torchcsc.solvers.starts import Start
+from torchcsc.solvers.state import Rho
 from torchcsc.terms import Fidelity, Penalty, Squares
 
 LEARNABLE = ("dictionary", "lam", "alpha", "rho")
@@ -84,13 +85,6 @@ class MaskedCSC(DictionaryModule):
     lam_log_gain: Tensor
     alpha_log_gain: Tensor
     rho_log_gain: Tensor
-    # Pickles from before these existed fall back on them.
-    stride: int | Sequence[int] = 1
-    dilation: int | Sequence[int] = 1
-    groups = 1
-    fidelity: str | Fidelity = "l2"
-    penalty: Penalty | None = None
-    _tight = False  # Layers that were trained on a roomier grid keep it.
 
     def __init__(
         self,
@@ -136,7 +130,8 @@ class MaskedCSC(DictionaryModule):
         self.iterations, self.tol, self.init, self.padding = iterations, tol, init, padding
         self.method, self.relaxation, self.backward = method, relaxation, backward
         self.nonnegative, self.backend = nonnegative, backend
-        self.stride, self.dilation, self.groups, self._tight = stride, dilation, groups, True
+        self.stride, self.dilation, self.groups = stride, dilation, groups
+        self._tight = True  # A layer that was trained on a roomier grid keeps that.
         self.fidelity, self.penalty = fidelity, penalty
 
         scales = as_scales(dictionary)
@@ -208,20 +203,16 @@ class MaskedCSC(DictionaryModule):
                 shape. It is one of ``torchcsc.physics``, or any object with ``A`` and
                 ``A_adjoint``.
         """
-        settings = self._settings()
+        settings = self._settings()._replace(history=history, callback=callback)
         # A few FISTA steps in a network are no more exact than its convolutions.
         exact = METHODS[self.method].is_admm or self.tol is not None or self.backward == "implicit"
         with full_precision(self.dictionary.device, convolutions=exact):
-            sparsity, form = self.lam * self.alpha, self._form()
-            problem, window, guess, batched, *_ = build_problem(
-                signal, mask, psf, self.dictionary, self._layout, sparsity, form, operator=operator
-            )
-            start = guess if warm_start is None else resumed(warm_start, problem, self.method)
-            penalties = self._penalties(problem)
-            if settings.fit_first and "rho" not in self.learn and self.iterations > PERIOD:
+            given = signal, mask, psf, self.dictionary, self._layout, self.lam * self.alpha
+            observation = build_problem(*given, self._form(), operator=operator)
+            problem = observation.problem
+            if settings.first_unrelaxed and "rho" not in self.learn and self.iterations > PERIOD:
                 settings = settings._replace(balanced=needs_balance(problem, mask is not None))
-            outcome = driver.solve(problem, penalties, start, settings, history, callback)
-            return Solution(problem, window, outcome, batched)
+            return solved(observation, self._rho_for(problem), settings, warm_start)
 
     @torch.no_grad()
     def lam_max(
@@ -256,8 +247,8 @@ class MaskedCSC(DictionaryModule):
             if value is not None and has_values(value):
                 fields.append(f"{name}={float(value.detach()):.4g}")
         names = ["iterations", "tol", "init", "padding", "method", "learn", "backward"]
-        optional = ("stride", "dilation", "groups", "fidelity", "penalty")
-        names += [name for name in optional if getattr(self, name) != getattr(MaskedCSC, name)]
+        usual = {"stride": 1, "dilation": 1, "groups": 1, "fidelity": "l2", "penalty": None}
+        names += [name for name, value in usual.items() if getattr(self, name) != value]
         return ", ".join(fields + [f"{name}={getattr(self, name)!r}" for name in names])
 
     def _set_weight(self, name: str, given: Any) -> None:
@@ -298,37 +289,27 @@ class MaskedCSC(DictionaryModule):
             relaxation=checks.between("relaxation", relaxation, 0, 2),
             backward=checks.option("backward", self.backward, driver.BACKWARD_MODES),
             backend=checks.option("backend", self.backend, BACKENDS),
-            fit_first=self._automatic_rho and self.method == "md",
+            first_unrelaxed=self._automatic_rho and self.method == "md",
         )
 
     def _form(self) -> Formulation:
         return checked_form(self, self.dictionary.shape, self._tight, self.padding)
 
-    def _penalties(self, problem: Problem) -> Penalties | None:
+    def _rho_for(self, problem: Problem) -> Rho | None:
         rho = self.rho
         if rho is not None:
-            return fixed_penalties(problem, rho.to(problem.signal.dtype))
+            return fixed_rho(problem, rho.to(problem.data.signal.dtype))
         if not METHODS[self.method].is_admm:
             if "rho" in self.learn:
                 raise ValueError("with method='fista', learning rho needs a number to start from")
             return None
-        penalties = automatic_penalties(problem)
-        return penalties._replace(fit=penalties.fit * positive(self.rho_log_gain))
+        penalties = automatic_rho(problem)
+        return penalties._replace(y1=penalties.y1 * positive(self.rho_log_gain))
 
     def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(state, prefix, keep_vars)
         if hasattr(state, "_metadata"):
             state._metadata[prefix[:-1]]["tight"] = self._tight
-
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
-        for name in ("lam_log_gain", "alpha_log_gain", "rho_log_gain"):
-            stored, own = state.get(prefix + name), getattr(self, name)
-            if isinstance(stored, Tensor) and {stored.shape, own.shape} == {(), (1,)}:
-                state[prefix + name] = stored.reshape(own.shape)  # Releases stored scalars.
-                reshape_optimiser_state(own)
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
-        if "version" in metadata:
-            self._tight = metadata.get("tight", False)
 
 
 def _weight(base: Tensor, log_gain: Tensor) -> Tensor:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
+from torchcsc import _compat
 from torchcsc.ops.scales import Layout, Scales, split_scales, unit_norm
-from torchcsc.runtime import has_values, working_dtype
+from torchcsc.runtime import has_float64, has_values, working_dtype
 
 LOG_LIMIT = 12.0
+PICKLE_VERSION = 3
 Module = TypeVar("Module", bound=nn.Module)
 # For each module on the host: its weights when they were last sent to a device, and those there.
 _sent: weakref.WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = weakref.WeakKeyDictionary()
@@ -22,6 +23,20 @@ _sent: weakref.WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = weakref.Wea
 def positive(log: Tensor) -> Tensor:
     """``exp``, held in a range that float32 can square and divide by."""
     return log.to(working_dtype(log.dtype)).clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+
+
+def frozen_on(
+    module: "DictionaryModule", device: torch.device, dtype: torch.dtype
+) -> "DictionaryModule":
+    """Return a frozen model, or a copy of it, on that device and in that dtype.
+
+    A model that learns is returned as it is.
+    """
+    dtype = torch.float32 if dtype == torch.float64 and not has_float64(device) else dtype
+    if (module.dictionary.dtype, module.dictionary.device) == (dtype, device):
+        return module
+    learns = any(x.requires_grad for x in (*module.parameters(), *module.buffers()))
+    return module if learns else copy_on(module, device, dtype)
 
 
 def copy_on(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
@@ -44,22 +59,6 @@ def copy_on(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
         piece = piece[: x.numel()].view(x.shape)
         copies[id(x)] = nn.Parameter(piece, False) if isinstance(x, nn.Parameter) else piece
     return copy.deepcopy(module, copies).to(device)
-
-
-def reshape_optimiser_state(parameter: Tensor) -> None:
-    """Let any optimiser resume from a checkpoint that stored this parameter in another shape.
-
-    A module cannot reach its optimiser, so a hook on all of them lives as long as the parameter.
-    """
-    reference = weakref.ref(parameter)
-
-    def reshape(optimiser: torch.optim.Optimizer, *_: Any) -> None:
-        if (own := reference()) is not None and (state := optimiser.state.get(own)):
-            for name, value in state.items():
-                if name != "step" and isinstance(value, Tensor) and value.ndim != own.ndim:
-                    state[name] = value.reshape(own.shape)
-
-    weakref.finalize(parameter, register_optimizer_step_pre_hook(reshape).remove)
 
 
 class UnitNorm(nn.Module):
@@ -93,11 +92,12 @@ class StorableModule(nn.Module):
                 f"state_dict has format version {version}, but this torchcsc reads up to "
                 f"{self._version}; upgrade torchcsc"
             )
+        _compat.upgrade_state_dict(self, state, prefix, metadata)
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # torch refuses to pickle a parametrized module, so store it bare and parametrize again.
-        state = {**nn.Module.__getstate__(self), "_format_version": self._version}
+        state = {**nn.Module.__getstate__(self), "_format_version": PICKLE_VERSION}
         chains: dict[str, list[nn.Module]] = {}
         if parametrize.is_parametrized(self):
             for store in ("_modules", "_parameters", "_buffers"):
@@ -110,10 +110,13 @@ class StorableModule(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if state.pop("_format_version", 1) > self._version:
+        version = state.pop("_format_version", 1)
+        if version > PICKLE_VERSION:
             raise ValueError("this module was pickled by a newer release; upgrade torchcsc")
         chains = state.pop("_chains", {})
         super().__setstate__(state)
+        if version < PICKLE_VERSION:
+            _compat.upgrade_pickle(self)
         for name, chain in chains.items():
             original = getattr(self, name).detach().clone()
             for link in chain:

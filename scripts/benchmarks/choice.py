@@ -51,7 +51,7 @@ def run(setting: Setting) -> str:
         )
     return table(
         "The choice of back end",
-        f"A solve of {ITERATIONS} iterations. Target: auto takes at most 1.3× the least time.",
+        f"A solve of {ITERATIONS} iterations.",
         ["signal", "filters, by width", "fft", "kernel", "conv", "auto"],
         rows,
     )

@@ -67,8 +67,7 @@ def run(setting: Setting) -> str:
         f"{reference} default iterations. ρ is the best of {', '.join(map(str, RHOS))} on the "
         f"image's centre, where after {confirmed} iterations SPORCO itself is at {real:.6g} and "
         f"torchcsc's replay of it at {replayed:.6g}. SPORCO's iterations are counted on that "
-        "replay, and its time is that count times its measured iteration. "
-        "Targets at 1%: 2× fewer iterations, 50× faster.",
+        "replay, and its time is that count times its measured iteration.",
         [
             *("within", "best ρ", "SPORCO iterations", "torchcsc iterations", "fewer"),
             *("SPORCO time", "torchcsc time", "faster"),

@@ -56,8 +56,7 @@ def against_others(setting: Setting) -> str:
         "Deblurring beside other methods",
         f"A colour photograph of {blurred.size / 3e6:.1f} megapixels. Over its whole time, auto "
         f"convolves at {rate / 1e9:.0f} GFLOP/s, not counting the tiles' overlap. That is "
-        f"{rate / peak:.0%} of the {peak / 1e9:.0f} that torch reaches on one large convolution. "
-        "Target: 3× the speed of unrolled.",
+        f"{rate / peak:.0%} of the {peak / 1e9:.0f} that torch reaches on one large convolution.",
         ["method", "time", "over auto", "PSNR"],
         (
             [name, duration(seconds), ratio(seconds, times[0]), figure(-10 * np.log10(error))]
@@ -81,7 +80,7 @@ def against_richardson_lucy(setting: Setting) -> str:
         )
     return table(
         "Time beside Richardson-Lucy",
-        "Its 30 iterations on a colour photograph, by scikit-image. Targets: under 1× for both.",
+        "Its 30 iterations on a colour photograph, by scikit-image.",
         ["megapixels", "Richardson-Lucy", "restore", "estimate_psf"],
         rows,
     )
@@ -122,9 +121,7 @@ def at_large_sizes(setting: Setting) -> str:
     costs = [in_fresh_process(setting, cost, *size) for size in sizes]
     return table(
         "Large photographs",
-        "The default, in colour; memory is that of the whole process. Targets: ten times the "
-        "pixels take at most 11× the time and 2,000 MB, and estimating their blur no longer than "
-        "restoring.",
+        "The default, in colour; memory is that of the whole process.",
         ["size", "megapixels", "time", "over the first row", "peak memory", "estimate_psf"],
         (
             [

@@ -45,8 +45,7 @@ def paper(setting: Setting) -> str:
     return table(
         "The paper's problem",
         f"{case.describe()}. Over {len(pairs)} runs in turn with SPORCO, default settings are "
-        f"{ratio(*pairs[0])} to {ratio(*pairs[-1])} as fast. Targets: 25× the speed and 6× less "
-        "memory for the kernel, 5× and 3× for torch.fft.",
+        f"{ratio(*pairs[0])} to {ratio(*pairs[-1])} as fast.",
         ["solver", "iteration", "faster", "peak memory", "less", "objective"],
         [
             row(f"SPORCO, ρ = {RHO:g}", sporco, sporco.objective),
@@ -77,7 +76,7 @@ def limits(setting: Setting) -> str:
     return table(
         "Threads, dense codes and the memory floor",
         f"The paper's problem with default settings. The floor, one read and write of the codes, "
-        f"is {duration(floor)}. Target: with dense codes the kernel is no slower than torch.fft.",
+        f"is {duration(floor)}.",
         ["run", "non-zero codes", "iteration", "over the first row", "over the floor"],
         (
             [

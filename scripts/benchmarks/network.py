@@ -70,7 +70,7 @@ def run(setting: Setting) -> str:
     return table(
         "The layer in a network",
         f"A training step of {ITERATIONS} iterations on a batch of {len(signal)}, with 3×3 "
-        "filters. Targets: 1.2× the pasted loop's time for fista, and 2.5× for md. The last "
+        "filters. The last "
         f"columns are for a forward pass to within {GAP:.0%} of the optimum.",
         ["channels, size", "pasted loop", "fista", "md", "iterations: fista, md", "md is faster"],
         rows,
@@ -94,7 +94,7 @@ def first_layer(setting: Setting) -> str:
     return table(
         "A first layer",
         f"A training step on {len(images)} images of 32×32, from 3 to 24 channels with 3×3 filters "
-        "and 3 iterations. Target: 12× for md.",
+        "and 3 iterations.",
         ["layer", "time", "over Conv2d"],
         ([name, duration(x), ratio(x, times[0])] for name, x in zip(layers, times, strict=True)),
     )
@@ -119,7 +119,7 @@ def depthwise(setting: Setting) -> str:
     return table(
         "Depthwise layers",
         f"A training step of {ITERATIONS} iterations of md on a batch of {batch}, with 3×3 filters "
-        "on 14×14 maps. Target: ten times the channels take at most 12× the time and memory.",
+        "on 14×14 maps.",
         ["channels", "time", "over the first row", "peak memory", "over the first row"],
         (
             [

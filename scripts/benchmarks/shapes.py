@@ -33,8 +33,7 @@ def run(setting: Setting) -> str:
         )
     return table(
         "Other shapes",
-        f"One of the first {ITERATIONS} iterations, the same for all three, at ρ = {RHO:g}. "
-        "Target: faster than SPORCO on each.",
+        f"One of the first {ITERATIONS} iterations, the same for all three, at ρ = {RHO:g}.",
         ["signal", "codes", "SPORCO", "fft", "auto", "objectives"],
         rows,
     )

@@ -68,8 +68,7 @@ def modes(setting: Setting) -> str:
         )
     return table(
         "Backward modes",
-        f"A batch of {len(case.signal)}, {case.describe()}. Targets for implicit: its memory "
-        "grows at most 1.2×, and is at least 10× less than unrolling's.",
+        f"A batch of {len(case.signal)}, {case.describe()}.",
         [
             *("backward", f"time at {few}", f"memory at {few}", f"time at {many}"),
             *(f"memory at {many}", "growth", "less than unroll"),
@@ -86,7 +85,7 @@ def against_literal(setting: Setting) -> str:
     }
     return table(
         "A training step against the literal form",
-        f"A batch of {len(case.signal)}, {case.describe()}, {count} iterations. Target: 3× faster.",
+        f"A batch of {len(case.signal)}, {case.describe()}, {count} iterations.",
         ["backward", "time", "faster", "peak memory", "loss"],
         (
             [

@@ -12,16 +12,14 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import tifffile
-import torch
 from PIL import Image
 from skimage.data import astronaut
 
+from torchcsc import Estimates
 from torchcsc.cli import demo, main
 from torchcsc.files import png
 from torchcsc.psf.builders import gaussian_psf
 from torchcsc.restoration.arrays import restore
-from torchcsc.restoration.deblur import Restored
-from torchcsc.restoration.samples import ArrayDeblur
 
 SHARP = astronaut()[80:160:2, 180:276:2]
 BLURRED = scipy.ndimage.gaussian_filter(SHARP / 1, (1, 1, 0)).round().astype(np.uint8)
@@ -49,11 +47,11 @@ def solved(monkeypatch):
     """The images that reach the solver, in whose place they are turned upside down."""
     images = []
 
-    def flip(self, colour, *rest):
+    def flip(colour, *rest):
         images.append(colour)
-        return colour[::-1], Restored(torch.empty(0))
+        return colour[::-1], Estimates()
 
-    monkeypatch.setattr(ArrayDeblur, "restore", flip)
+    monkeypatch.setattr("torchcsc.restoration.stacks.restore_samples", flip)
     return images
 
 
@@ -291,7 +289,7 @@ def test_resuming_removes_what_a_killed_run_left_and_nothing_else(run, solved):
 
 
 def test_a_psf_too_large_for_the_image_or_the_memory_is_refused(run, monkeypatch):
-    monkeypatch.setattr("torchcsc.restoration.deblur.restore_in_tiles", None)
+    monkeypatch.setattr("torchcsc.restoration.tensors.restore_in_tiles", None)
     assert "far beyond the 48×40 image" in run("deblur in.png --psf motion:4000 -o out.png", 1).err
     monkeypatch.setattr("torchcsc.memory.free_memory", lambda device: 10**9)
     Image.new("L", (1500, 20)).save("wide.png")

@@ -172,8 +172,6 @@ def test_tiff_layouts(path, dtype, options):
 @pytest.mark.parametrize("photometric", ["minisblack", "miniswhite"])
 @pytest.mark.parametrize("bits", [8, 12, 16])
 def test_tiff_white_level(path, bits, photometric):
-    if bits == 12:
-        pytest.importorskip("imagecodecs", "2026.3", reason="older ones cannot write 12 bits")
     white = 2**bits - 1
     pixels = samples(6, 7, dtype=np.min_scalar_type(white), top=white)
     tifffile.imwrite(path, pixels, photometric=photometric, bitspersample=bits)

@@ -8,10 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-import torch
 
-from torchcsc.restoration.deblur import Restored
-from torchcsc.restoration.samples import ArrayDeblur
+from torchcsc import Estimates
 
 DEBLUR = "deblur {} --psf psf.npy -o out.ome.tif"
 ROOT = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}">{}</OME>'
@@ -22,11 +20,11 @@ def volumes(run, monkeypatch):
     """Each volume that reaches the solver, as its planes' values. It comes back raised by one."""
     seen = []
 
-    def restore(self, colour, *rest):
+    def restore(colour, *rest):
         seen.append(colour[..., 0, 0, 0].tolist())
-        return colour + 1, Restored(torch.empty(0))
+        return colour + 1, Estimates()
 
-    monkeypatch.setattr(ArrayDeblur, "restore", restore)
+    monkeypatch.setattr("torchcsc.restoration.stacks.restore_samples", restore)
     np.save("psf.npy", np.pad(np.ones((1, 1, 1)), 2))
     return seen
 

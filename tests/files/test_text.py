@@ -84,7 +84,9 @@ def test_refusals(text, cause):
     style=st.sampled_from(["{!r}", "{:.17e}", "{:+.17E}", '"{!r}"']),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n", "\n\n"]),
     title=st.sampled_from(["", "# 1 2 3", "Größe 5 x 5, σ = 1.5", "Kernel;;"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "gbk"]
+    ),
 )
 def test_any_dialect_gives_the_matrix(seed, shape, dialect, style, newline, title, encoding):
     matrix = np.random.default_rng(seed).normal(size=shape) ** 9

@@ -85,10 +85,10 @@ def test_float64_on_maps_of_several_blocks_and_on_none():
 
 
 @pytest.mark.usefixtures("as_on_cuda")
-@pytest.mark.parametrize(("width", "sparse"), [(32, True), (20, False), (8, True)])
-def test_the_ends_of_a_coder(width, sparse):
+@pytest.mark.parametrize(("width", "clamped"), [(32, True), (20, False), (8, True)])
+def test_the_ends_of_a_coder(width, clamped):
     with mock.patch("torchcsc.gpu.coder.launch", wraps=gpu.coder.launch) as launch:
-        check_coder(width, sparse, (12, 20))
+        check_coder(width, clamped, (12, 20))
     assert {call.args[0] for call in launch.call_args_list} == {"read_codes", "shrink_codes"}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchcsc.kernel import TiledFilters
-from torchcsc.models.photo.coder import Coder, Conditioning
+from torchcsc.models.photo.coder import ClampedCoder, Coder, Conditioning
 
 
 def taps(scales):
@@ -93,10 +93,10 @@ def check_steps(
 
 
 @torch.no_grad()
-def check_coder(width=32, sparse=False, size=(68, 76)):
+def check_coder(width=32, clamped=False, size=(68, 76)):
     """A stage of the photograph model with random weights, against itself in float64."""
     torch.manual_seed(0)
-    coder = Coder(width, last=False, sparse=sparse)
+    coder = (ClampedCoder if clamped else Coder)(width, last=False)
     for layer in coder.modules():
         if isinstance(layer, torch.nn.Conv2d):
             layer.reset_parameters()

@@ -30,9 +30,9 @@ def test_the_convolution_at_any_size(shape, rectify, adds):
 
 
 @pytest.mark.parametrize("width", [16, 32, 40])
-@pytest.mark.parametrize("sparse", [False, True])
-def test_a_stage_at_widths_that_the_kernel_takes_wholly_or_in_part(width, sparse):
-    check_coder(width, sparse)
+@pytest.mark.parametrize("clamped", [False, True])
+def test_a_stage_at_widths_that_the_kernel_takes_wholly_or_in_part(width, clamped):
+    check_coder(width, clamped)
 
 
 @pytest.mark.parametrize("channels", [1, 3])

@@ -187,7 +187,7 @@ def estimator_errors(model, paths):
     noise, gamma = [], []
     for number in range(40):
         batch = photo_pairs.training_batch(paths, 64, (7, number), range(2), gaussian_psf(1.5))
-        given = batch.windows(model.sparse)
+        given = batch.windows(type(model))
         noise.append((model.noise_estimator(*given) / batch.degradation.levels).log().abs())
         odds = model.gamma_classifier(*given, batch.degradation)
         gamma.append(-torch.where(batch.linear_light, odds, -odds).sigmoid().log())

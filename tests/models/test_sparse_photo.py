@@ -1,5 +1,6 @@
 """What "photo-2" guarantees by construction, and so for random weights as for the shipped ones."""
 
+import copy
 import functools
 
 import numpy as np
@@ -13,12 +14,13 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchcsc import Deblur, disk_psf, gaussian_psf, load_model, motion_psf, restore
 from torchcsc.backends.frame import analyse
-from torchcsc.models.photo.coder import Coder, Conditioning
-from torchcsc.models.photo.gamma import prior_odds
-from torchcsc.models.photo.network import PhotoCSC
-from torchcsc.models.photo.noise import Degradation
+from torchcsc.models.photo.coder import ClampedCoder, Conditioning
+from torchcsc.models.photo.network import Photo2CSC
+from torchcsc.models.photo.preparation.gamma import prior_odds
+from torchcsc.models.photo.preparation.noise import Degradation
+from torchcsc.models.photo.preparation.windows import robust_windows
 from torchcsc.models.photo.pyramid import Band
-from torchcsc.models.photo.windows import sample_windows
+from torchcsc.models.restorer import Planes
 from torchcsc.models.units import CONTRAST, Units
 from torchcsc.unrolling import tight_frame
 
@@ -38,7 +40,7 @@ def model_for(seed):
         return load_model("photo-2") if seed == 0 else model_for(0)
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        model = PhotoCSC(tight_frame(), 2, 16, sparse=True).requires_grad_(False)
+        model = Photo2CSC(tight_frame(), 2, 16).requires_grad_(False)
         for name, weights in model.named_parameters():
             if "dictionar" not in name:
                 weights += 0.05 * torch.randn_like(weights)
@@ -64,9 +66,11 @@ def lettered(image):
 @pytest.mark.parametrize(("last", "step"), [(True, 1), (False, 2)])
 @few
 @given(seeds, st.sampled_from([(8, 12), (40, 36)]))  # The larger one runs in the kernel.
-def test_a_code_step_only_shrinks(last, step, seed, size):
+def test_a_code_keeps_its_sign_and_at_most_doubles_but_the_last_only_shrinks(
+    last, step, seed, size
+):
     torch.manual_seed(seed)
-    coder = Coder(32, last, sparse=True).requires_grad_(False)
+    coder = ClampedCoder(32, last).requires_grad_(False)
     for head in (coder.to_shifts, coder.to_thresholds):
         head.weight.normal_()
     for band in coder.bands:  # The next test has the coarser bands.
@@ -100,6 +104,21 @@ def test_the_kernel_agrees_with_the_path_for_gradients():
     fast, slow = deblur(image), deblur(image.requires_grad_())
     torch.testing.assert_close(fast, slow, atol=2e-4, rtol=0)
     assert torch.autograd.grad(slow.square().sum(), image)[0].isfinite().all()
+
+
+def test_the_objective_weighs_each_code_by_the_threshold_that_was_applied():
+    """With no shift, a code that is not zero lies that threshold below its correlation."""
+    model, applied = copy.deepcopy(model_for(1)), []
+    last = model.coders[-1]
+    for weights in last.to_shifts.parameters():
+        weights.zero_()
+    last.register_forward_pre_hook(lambda _, given: applied.append(given[0].clone()))
+    image = torch.from_numpy(shot(0, PSFS[0], (24, 32), 0.02)[1] - 0.5).float().permute(2, 0, 1)
+    solution = model.solve(image, noise=0.02)
+    codes, dense = solution.codes[3:, 1::2, 1::2], applied[0][0, 3:]
+    thresholds = solution._problem.sparsity[0, 3:, 1::2, 1::2]
+    assert 0.05 < (codes != 0).float().mean() < 0.95
+    torch.testing.assert_close(codes.abs(), (dense.abs() - thresholds).relu(), atol=1e-5, rtol=0)
 
 
 @few
@@ -229,7 +248,7 @@ def test_a_chart_on_white_is_not_taken_for_lamps(seed):
 
 def test_only_white_noise_counts_against_linear_light():
     levels = torch.tensor([[0.01] * 7, [0.01, 0.01, 0.005, 0.01, 0.004, 0.002, 0.001]])
-    windows = sample_windows(torch.zeros(2, 3, 16, 16), None, None, robust=True)
+    windows = robust_windows(Planes(torch.zeros(2, 3, 16, 16), None, None, None))
     assert prior_odds(windows, Degradation.estimated(levels)).tolist() == [-4, 0]
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from torchcsc.models.photo.surroundings import _halved, predict_surroundings
+from torchcsc.models.photo.preparation.surroundings import _halved, predict_surroundings
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.fourier import convolve, spectrum
 

@@ -68,7 +68,9 @@ def test_the_reported_psf_and_strength_are_those_that_were_used():
     assert (blur.outcome, estimates.zoom) == ("restored", None)
     assert blur.confidence > 0.8
     assert psnr(result, SHARP) > psnr(SHAKEN, SHARP) + 3
-    with mock.patch("torchcsc.models.photo.restorer.estimate_zoom", return_value=torch.ones(1)):
+    with mock.patch(
+        "torchcsc.models.photo.preparation.psf_size.Zoom.if_strong", return_value=torch.ones(1)
+    ):
         again = restore(SHAKEN, blur.psf, strength=blur.strength)
     np.testing.assert_allclose(result, again, atol=1)
 

@@ -5,8 +5,8 @@ import torch
 from PIL import Image
 from skimage.data import astronaut
 
-from torchcsc.models.registry import SHIPPED
-from torchcsc.models.restorer import Footprint, Prepared, Restorer
+from torchcsc.models import registry
+from torchcsc.models.restorer import Estimates, Footprint, Restorer
 from torchcsc.models.unrolled.restorer import WhiteNoiseRestorer
 from torchcsc.psf.builders import gaussian_psf
 from torchcsc.restoration.arrays import restore
@@ -29,8 +29,8 @@ def solver(monkeypatch):
     class Solver(Restorer):
         effect = staticmethod(torch.clone)
 
-        def prepare(self, given, hints):
-            return Prepared(given, lambda sharp: sharp)
+        def run(self, given, options, in_tiles):
+            return in_tiles(given), Estimates()
 
         def footprint(self, planes):
             return Footprint(1, (0, 0), (0, 0))
@@ -38,7 +38,9 @@ def solver(monkeypatch):
         def restore(self, planes):
             return Solver.effect(planes.images)
 
-    monkeypatch.setitem(SHIPPED, "photo", SHIPPED["photo"]._replace(restorer=Solver))
+    monkeypatch.setattr(
+        registry, "RECORDS", [x._replace(restorer=Solver) for x in registry.RECORDS]
+    )
     return Solver
 
 
@@ -109,11 +111,11 @@ def test_overshoot_is_clipped_and_alpha_is_copied(solver):
 def test_older_models_get_linear_light_with_its_noise(monkeypatch):
     seen = []
 
-    def identity(self, given, hints):
+    def identity(self, given, *rest):
         seen.append(given)
-        return Prepared(given, lambda sharp: given.images)
+        return given.images, Estimates()
 
-    monkeypatch.setattr(WhiteNoiseRestorer, "_scaled", identity)
+    monkeypatch.setattr(WhiteNoiseRestorer, "_run_linear", identity)
     image = np.full((20, 20), 128, np.uint8)
     image[0, :2] = 0, 255
     restored = restore(image, noise=0.01, linear_light=True, model="unrolled")

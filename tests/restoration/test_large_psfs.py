@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import torch
 
-from torchcsc import Deblur, motion_psf, restore
-from torchcsc.models.registry import SHIPPED
+from torchcsc import Deblur, load_model, motion_psf, restore
+from torchcsc.models.registry import SHIPPED, record_of
 
 LINE = motion_psf(4000)
 
 
 @pytest.mark.parametrize("model", SHIPPED)
 def test_every_model_refuses_it_before_preparing(model, monkeypatch):
-    monkeypatch.setattr(SHIPPED[model].restorer, "prepare", None)
+    monkeypatch.setattr(record_of(load_model(model)).restorer, "run", None)
     monkeypatch.setattr("torchcsc.memory.free_memory", lambda device: 10**8)
     with pytest.raises(ValueError, match="4001×1 pixels blurs far beyond the 12×10 image"):
         Deblur(LINE, model=model)(torch.rand(1, 3, 10, 12))

@@ -17,13 +17,15 @@ Codes = tuple[Tensor, ...]  # code maps, split and laid out as a bank stores the
 
 
 class Shrinkage(NamedTuple):
-    """The constants of ``codes = soft(anchor + gain · Dᵀpull, threshold)``."""
+    """The constants of ``y0 = soft(p + kappa · Dᵀq, threshold)``."""
 
-    gain: Tensor  # (batch or 1, filters, 1, ...)
+    kappa: Tensor  # (batch or 1, filters, 1, ...)
     threshold: Tensor  # (batch or 1, filters, 1, ...), or with the grid's axes
-    relaxation: float  # the anchor then moves this far toward the codes
+    relaxation: float  # p then moves this far toward y0
     nonnegative: bool
     prox: Callable[[Tensor, Tensor], Tensor] | None = None  # replaces soft, given all maps at once
+    # For codes in cells, this scales the threshold by the magnitudes of what is thresholded.
+    reweight: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def apply(self, target: Tensor, last: Tensor) -> Tensor:
         if self.prox is None:
@@ -31,15 +33,15 @@ class Shrinkage(NamedTuple):
         return self.prox(target.relu() if self.nonnegative else target, last)
 
     def per_map(self, batch: int) -> tuple[Tensor, Tensor]:
-        """Return the gain and a threshold that is constant in each map, as ``(batch, filters)``."""
-        return self.gain.flatten(1).expand(batch, -1), self.threshold.flatten(1).expand(batch, -1)
+        """Return κ and a threshold that is constant in each map, as ``(batch, filters)``."""
+        return self.kappa.flatten(1).expand(batch, -1), self.threshold.flatten(1).expand(batch, -1)
 
 
 class Shrunk(NamedTuple):
-    codes: Codes
-    anchor: Codes
-    synthesis: Tensor  # D · codes
-    movement: Tensor | None  # (batch, filters): ‖codes − old anchor‖², if that was asked for
+    y0: Codes
+    p: Codes
+    Dy0: Tensor
+    movement: Tensor | None  # (batch, filters): ‖y0 − old p‖², if that was asked for
 
 
 class Request(NamedTuple):
@@ -53,6 +55,7 @@ class Request(NamedTuple):
     eager: bool = True  # whether tensors have values, unlike when torch compiles or transforms
     has_prox: bool = False  # whether ``Shrinkage.prox`` replaces soft thresholding
     has_threshold_maps: bool = False  # whether a threshold varies within a code map
+    cell_dtype: torch.dtype | None = None  # asks for codes in 2×2 cells, of this type
 
     def sizes(self) -> tuple[int, int, int]:
         """Return the batch, the number of filters, and the channels of a filter without stride."""
@@ -81,7 +84,8 @@ class Bank(ABC):
     """A dictionary laid out for one grid. ``choice.py`` picks a subclass by its class methods."""
 
     name: str
-    in_place = False  # whether ``shrink`` overwrites the codes and the anchor that it is given
+    compiled = False  # whether it runs in the C++ kernel, which the x-step may then use too
+    in_place = False  # whether ``shrink`` overwrites the codes and ``p`` that it is given
 
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
@@ -107,7 +111,7 @@ class Bank(ABC):
 
     @abstractmethod
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
         """Correlate, threshold and synthesise, and with ``measure`` report the movement.
 

@@ -1,6 +1,7 @@
 """The table of back ends, and the choice among them."""
 
 from torchcsc.backends.bank import Bank, Request
+from torchcsc.backends.cells import CellBank
 from torchcsc.backends.conv import ConvBank
 from torchcsc.backends.direct import DirectBank
 from torchcsc.backends.fourier import FourierBank
@@ -9,7 +10,7 @@ from torchcsc.backends.tiled import TiledBank
 from torchcsc.backends.triton import TritonBank
 
 # "auto" takes the first that can do the work and suits it.
-BANKS = (DirectBank, MatrixBank, ConvBank, TiledBank, TritonBank, FourierBank)
+BANKS = (CellBank, DirectBank, MatrixBank, ConvBank, TiledBank, TritonBank, FourierBank)
 # Of those that share a name, the last is the most general.
 NAMED: dict[str, type[Bank]] = {bank.name: bank for bank in BANKS}
 BACKENDS = ("auto", *sorted(NAMED))

@@ -76,19 +76,19 @@ class ConvBank(Bank):
         return codes[0].contiguous()
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        gain = shrinkage.gain
-        if len(gain) == 1:  # The filters are smaller than the codes.
-            target = self._correlate(pull, self.filters * gain.transpose(0, 1)).add_(anchor[0])
+        kappa = shrinkage.kappa
+        if len(kappa) == 1:  # The filters are smaller than the codes.
+            target = self._correlate(q, self.filters * kappa.transpose(0, 1)).add_(p[0])
         else:
-            target = anchor[0].addcmul(gain, self._correlate(pull, self.filters))
+            target = p[0].addcmul(kappa, self._correlate(q, self.filters))
         new = shrinkage.apply(target, codes[0])
         return Shrunk(
             (new,),
-            (relax(anchor[0], new, shrinkage.relaxation),),
+            (relax(p[0], new, shrinkage.relaxation),),
             self._synthesise(new).contiguous(),
-            squared_distance(new, anchor[0]) if measure else None,
+            squared_distance(new, p[0]) if measure else None,
         )
 
     def _correlate(self, image: Tensor, filters: Tensor) -> Tensor:

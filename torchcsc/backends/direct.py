@@ -11,7 +11,7 @@ from torchcsc.ops.gram import FEW_CHANNELS
 
 
 class DirectBank(Bank):
-    name = "kernel"
+    name, compiled = "kernel", True
 
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
@@ -28,8 +28,8 @@ class DirectBank(Bank):
         self.filters = request.scales[0]
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        settings = *shrinkage.per_map(len(pull)), shrinkage.relaxation, shrinkage.nonnegative
-        new, relaxed, synthesis, movement = direct_step(self.filters, anchor[0], pull, *settings)
+        settings = *shrinkage.per_map(len(q)), shrinkage.relaxation, shrinkage.nonnegative
+        new, relaxed, synthesis, movement = direct_step(self.filters, p[0], q, *settings)
         return Shrunk((new,), (relaxed,), synthesis, movement if measure else None)

@@ -79,34 +79,34 @@ class _Shrink(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
-        _, pull, spectra, gain, threshold, ctx.nonnegative, bank = arguments
+        _, q, spectra, kappa, threshold, ctx.nonnegative, bank = arguments
         codes, synthesis = bank.shrink_chunk(*arguments[:-1])
         kept = codes if ctx.needs_input_grad[2] else codes.sign().to(torch.int8)
-        ctx.save_for_backward(kept, pull, spectra, gain, threshold)
+        ctx.save_for_backward(kept, q, spectra, kappa, threshold)
         return codes, synthesis
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         grad_codes, grad_synthesis = grads
-        kept, pull, spectra, gain, threshold = ctx.saved_tensors
-        grid, groups = kept.shape[2:], pull.shape[1] // spectra.shape[1]
-        weights = multiplicity(pull, grid)
+        kept, q, spectra, kappa, threshold = ctx.saved_tensors
+        grid, groups = kept.shape[2:], q.shape[1] // spectra.shape[1]
+        weights = multiplicity(q, grid)
         grad_codes = grad_codes + invert(correlate(spectra, grad_synthesis / weights), grid)
         grad_target, grad_threshold = threshold_gradients(
-            grad_codes, kept.to(gain.dtype), threshold, ctx.nonnegative
+            grad_codes, kept.to(kappa.dtype), threshold, ctx.nonnegative
         )
         target = transform(grad_target, len(grid))
-        grad_spectra = grad_gain = None
+        grad_spectra = grad_kappa = None
         if ctx.needs_input_grad[3]:
-            correlation = correlate(spectra, pull * weights).resolve_conj()
+            correlation = correlate(spectra, q * weights).resolve_conj()
             product = torch.view_as_real(target) * torch.view_as_real(correlation)
-            grad_gain = product.flatten(2).sum(2).view(*kept.shape[:2], *gain.shape[2:])
-        target = target * gain
+            grad_kappa = product.flatten(2).sum(2).view(*kept.shape[:2], *kappa.shape[2:])
+        target = target * kappa
         if ctx.needs_input_grad[2]:
             grad_spectra = _outer(transform(kept, len(grid)), grad_synthesis, groups)
-            grad_spectra = grad_spectra + _outer(target, pull * weights, groups)
-        grad_pull = synthesise(spectra, target, groups) * weights
-        return grad_target, grad_pull, grad_spectra, grad_gain, grad_threshold, None, None
+            grad_spectra = grad_spectra + _outer(target, q * weights, groups)
+        grad_q = synthesise(spectra, target, groups) * weights
+        return grad_target, grad_q, grad_spectra, grad_kappa, grad_threshold, None, None
 
 
 class FourierBank(Bank):
@@ -147,56 +147,56 @@ class FourierBank(Bank):
         return (codes,) if self.in_place else codes.split(self.sizes, dim=1)
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        pull = transform(pull, len(self.grid))
+        q = transform(q, len(self.grid))
         if self.in_place:
-            return self._overwrite(codes, anchor, pull, shrinkage, measure)
+            return self._overwrite(codes, p, q, shrinkage, measure)
         if shrinkage.prox is not None:
-            return self._all_at_once(codes, anchor, pull, shrinkage, measure)
-        new_codes, new_anchor, movement, synthesis = [], [], [], None
-        for old, spectra, gain, threshold in self._chunks(anchor, shrinkage):
-            operands = (old, pull, spectra, gain, threshold)
+            return self._all_at_once(codes, p, q, shrinkage, measure)
+        new_codes, new_p, movement, synthesis = [], [], [], None
+        for old, spectra, kappa, threshold in self._chunks(p, shrinkage):
+            operands = (old, q, spectra, kappa, threshold)
             if self.lean and records_gradient(*operands):
                 new, part = _Shrink.apply(*operands, shrinkage.nonnegative, self)
             else:
                 new, part = self.shrink_chunk(*operands, shrinkage.nonnegative)
             synthesis = part if synthesis is None else synthesis + part
             new_codes.append(new)
-            new_anchor.append(relax(old, new, shrinkage.relaxation))
+            new_p.append(relax(old, new, shrinkage.relaxation))
             if measure:
                 movement.append(squared_distance(new, old))
         assert synthesis is not None
         moved = torch.cat(movement, dim=1) if measure else None
-        return Shrunk(tuple(new_codes), tuple(new_anchor), invert(synthesis, self.grid), moved)
+        return Shrunk(tuple(new_codes), tuple(new_p), invert(synthesis, self.grid), moved)
 
     def shrink_chunk(
         self,
-        anchor: Tensor,
-        pull: Tensor,
+        p: Tensor,
+        q: Tensor,
         spectra: Tensor,
-        gain: Tensor,
+        kappa: Tensor,
         threshold: Tensor,
         nonnegative: bool,
     ) -> tuple[Tensor, Tensor]:
-        """Return the codes and the synthesis of a chunk. ``pull`` and the synthesis are spectra."""
-        codes = soft_threshold(self._target(anchor, pull, spectra, gain), threshold, nonnegative)
+        """Return the codes and the synthesis of a chunk. ``q`` and the synthesis are spectra."""
+        codes = soft_threshold(self._target(p, q, spectra, kappa), threshold, nonnegative)
         return codes, synthesise(spectra, transform(codes, len(self.grid)), self.groups)
 
-    def _target(self, anchor: Tensor, pull: Tensor, spectra: Tensor, gain: Tensor) -> Tensor:
-        """Return ``anchor + gain · Dᵀpull``."""
+    def _target(self, p: Tensor, q: Tensor, spectra: Tensor, kappa: Tensor) -> Tensor:
+        """Return ``p + kappa · Dᵀq``."""
         if self.conjugates is None:
-            return torch.addcmul(anchor, gain, invert(correlate(spectra, pull), self.grid))
+            return torch.addcmul(p, kappa, invert(correlate(spectra, q), self.grid))
         # On a device, conjugating and the FFT's 1/N would each be a pass over all maps.
-        correlation = invert(_mix(self.conjugates, pull), self.grid, scaled=False)
-        return torch.addcmul(anchor, gain, correlation, value=1 / math.prod(self.grid))
+        correlation = invert(_mix(self.conjugates, q), self.grid, scaled=False)
+        return torch.addcmul(p, kappa, correlation, value=1 / math.prod(self.grid))
 
     def _all_at_once(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        old = self.join(anchor)
-        chunks = self._chunks(anchor, shrinkage)
-        targets = tuple([self._target(x, pull, spectra, gain) for x, spectra, gain, _ in chunks])
+        old = self.join(p)
+        chunks = self._chunks(p, shrinkage)
+        targets = tuple([self._target(x, q, spectra, kappa) for x, spectra, kappa, _ in chunks])
         new = shrinkage.apply(self.join(targets), self.join(codes))
         pairs = zip(self.spectra, self.split(new), strict=True)
         parts = [
@@ -211,29 +211,31 @@ class FourierBank(Bank):
         )
 
     def _overwrite(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
         """Shrink in place, since allocating temporaries costs as much as the FFTs."""
-        movement, synthesis = [], torch.zeros_like(pull)
-        chunks = self._chunks(anchor[0].split(self.sizes, 1), shrinkage)
+        movement, synthesis = [], torch.zeros_like(q)
+        chunks = self._chunks(p[0].split(self.sizes, 1), shrinkage)
         stores = codes[0].split(self.sizes, 1)
-        for new, (old, spectra, gain, threshold) in zip(stores, chunks, strict=True):
-            target = invert(correlate(spectra, pull), self.grid)
-            torch.addcmul(old, gain, target, out=target)
-            before = old.clone() if measure and anchor[0] is codes[0] else old
+        for new, (old, spectra, kappa, threshold) in zip(stores, chunks, strict=True):
+            target = invert(correlate(spectra, q), self.grid)
+            torch.addcmul(old, kappa, target, out=target)
+            before = old.clone() if measure and p[0] is codes[0] else old
             torch.clamp(target, None if shrinkage.nonnegative else -threshold, threshold, out=new)
             torch.sub(target, new, out=new)
             if measure:
                 movement.append(squared_distance(new, before))
-            if anchor[0] is not codes[0]:
+            if p[0] is not codes[0]:
                 old.lerp_(new, shrinkage.relaxation)
             if len(spectra) == 1:
                 synthesis.addcmul_(spectra, transform(new, len(self.grid)))
             else:
                 synthesis += synthesise(spectra, transform(new, len(self.grid)), self.groups)
         moved = torch.cat(movement, dim=1) if measure else None
-        return Shrunk(codes, anchor, invert(synthesis, self.grid), moved)
+        return Shrunk(codes, p, invert(synthesis, self.grid), moved)
 
-    def _chunks(self, anchor: Codes, shrinkage: Shrinkage) -> list[tuple[Tensor, ...]]:
-        gains, thresholds = (x.split(self.sizes, 1) for x in (shrinkage.gain, shrinkage.threshold))
-        return list(zip(anchor, self.spectra, gains, thresholds, strict=True))
+    def _chunks(self, p: Codes, shrinkage: Shrinkage) -> list[tuple[Tensor, ...]]:
+        kappas, thresholds = (
+            x.split(self.sizes, 1) for x in (shrinkage.kappa, shrinkage.threshold)
+        )
+        return list(zip(p, self.spectra, kappas, thresholds, strict=True))

@@ -19,11 +19,11 @@ class FrameBank(Bank):
         return ()
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        dense = analyse(pull, self.filters)
+        dense = analyse(q, self.filters)
         new = shrinkage.apply(dense, dense)
-        return Shrunk((new,), (new,), synthesise(new, self.filters, pull.shape[1]), None)
+        return Shrunk((new,), (new,), synthesise(new, self.filters, q.shape[1]), None)
 
 
 def analyse(image: Tensor, filters: Tensor) -> Tensor:

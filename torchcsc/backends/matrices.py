@@ -63,7 +63,7 @@ class RowSpectra(NamedTuple):
 
 
 class MatrixBank(Bank):
-    name = "kernel"
+    name, compiled = "kernel", True
 
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
@@ -91,16 +91,16 @@ class MatrixBank(Bank):
         self.adjoints = self.matrices.detach().mH.contiguous()  # Each product would copy them.
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
         operands = self.matrices, self.adjoints, self.rows
-        correlation = _Convolve.apply(pull, *operands, True)
-        new = shrinkage.apply(anchor[0].addcmul(shrinkage.gain, correlation), codes[0])
+        correlation = _Convolve.apply(q, *operands, True)
+        new = shrinkage.apply(p[0].addcmul(shrinkage.kappa, correlation), codes[0])
         return Shrunk(
             (new,),
-            (relax(anchor[0], new, shrinkage.relaxation),),
+            (relax(p[0], new, shrinkage.relaxation),),
             _Convolve.apply(new, *operands, False),
-            squared_distance(new, anchor[0]) if measure else None,
+            squared_distance(new, p[0]) if measure else None,
         )
 
 

@@ -19,13 +19,13 @@ class StridedBank(Bank):
 
     def __init__(self, inner: Bank, geometry: Geometry) -> None:
         self.inner, self.geometry = inner, geometry
-        self.name, self.in_place = inner.name, inner.in_place
+        self.name, self.compiled, self.in_place = inner.name, inner.compiled, inner.in_place
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        shrunk = self.inner.shrink(codes, anchor, self.geometry.split(pull), shrinkage, measure)
-        return shrunk._replace(synthesis=self.geometry.merge(shrunk.synthesis))
+        shrunk = self.inner.shrink(codes, p, self.geometry.split(q), shrinkage, measure)
+        return shrunk._replace(Dy0=self.geometry.merge(shrunk.Dy0))
 
     def flush(self) -> None:
         self.inner.flush()

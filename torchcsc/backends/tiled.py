@@ -35,7 +35,7 @@ class TiledBank(Bank):
     tensors up to date.
     """
 
-    name = "kernel"
+    name, compiled = "kernel", True
     in_place = True
 
     @classmethod
@@ -83,13 +83,13 @@ class TiledBank(Bank):
         ]
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
         syntheses, movements = [], []
         for span, part in self.parts:
             maps = codes[0][:, span]
-            held = maps if anchor[0] is codes[0] else anchor[0][:, span]
-            synthesis, movement = part.shrink(maps, held, pull, _sliced(shrinkage, span), measure)
+            held = maps if p[0] is codes[0] else p[0][:, span]
+            synthesis, movement = part.shrink(maps, held, q, _sliced(shrinkage, span), measure)
             syntheses.append(synthesis)
             if movement is not None:
                 movements.append(movement)
@@ -99,7 +99,7 @@ class TiledBank(Bank):
         for synthesis in syntheses[1:]:
             syntheses[0] += synthesis
         moved = torch.cat(movements, dim=1) if measure else None
-        return Shrunk(codes, anchor, syntheses[0], moved)
+        return Shrunk(codes, p, syntheses[0], moved)
 
     def flush(self) -> None:
         for _, part in self.parts:
@@ -113,7 +113,7 @@ class TiledBank(Bank):
 class RecordingTiledBank(Bank):
     """Divides the filters as ``TiledBank`` does, for steps that autograd records."""
 
-    name = "kernel"
+    name, compiled = "kernel", True
 
     def __init__(self, request: Request) -> None:
         self.sizes: list[int] = []
@@ -134,23 +134,21 @@ class RecordingTiledBank(Bank):
         return codes.split(self.sizes, dim=1)
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
         results = []
         for span, pieces, part in self.parts:
             share = _sliced(shrinkage, span)
             if isinstance(part, FourierBank):
-                results.append(part.shrink(codes[pieces], anchor[pieces], pull, share, measure))
+                results.append(part.shrink(codes[pieces], p[pieces], q, share, measure))
                 continue
-            (old,), (gain, threshold) = anchor[pieces], share.per_map(len(pull))
-            new, synthesis, movement = part.shrink(old, pull, gain, threshold, share.nonnegative)
+            (old,), (kappa, threshold) = p[pieces], share.per_map(len(q))
+            new, synthesis, movement = part.shrink(old, q, kappa, threshold, share.nonnegative)
             relaxed = relax(old, new, share.relaxation)
             results.append(Shrunk((new,), (relaxed,), synthesis, movement))
-        new_codes, new_anchor, syntheses, movements = zip(*results, strict=True)
+        new_codes, new_p, syntheses, movements = zip(*results, strict=True)
         moved = torch.cat(movements, dim=1) if measure else None
-        return Shrunk(
-            sum(new_codes, ()), sum(new_anchor, ()), sum(syntheses[1:], syntheses[0]), moved
-        )
+        return Shrunk(sum(new_codes, ()), sum(new_p, ()), sum(syntheses[1:], syntheses[0]), moved)
 
 
 def _fitting(request: Request) -> tuple[Scales, tuple[int, ...]]:
@@ -171,7 +169,9 @@ def _runs(request: Request) -> Iterator[tuple[slice, Scales, bool]]:
 
 
 def _sliced(shrinkage: Shrinkage, span: slice) -> Shrinkage:
-    return shrinkage._replace(gain=shrinkage.gain[:, span], threshold=shrinkage.threshold[:, span])
+    return shrinkage._replace(
+        kappa=shrinkage.kappa[:, span], threshold=shrinkage.threshold[:, span]
+    )
 
 
 class _KernelPart:
@@ -182,12 +182,12 @@ class _KernelPart:
         self.flush, self.release = self.filters.flush, self.filters.release
 
     def shrink(
-        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> tuple[Tensor, Tensor | None]:
-        gain, threshold = shrinkage.per_map(len(pull))
+        kappa, threshold = shrinkage.per_map(len(q))
         relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
         return self.filters.shrink(
-            codes, anchor, pull, gain, threshold, relaxation, nonnegative, defer=True
+            codes, p, q, kappa, threshold, relaxation, nonnegative, defer=True
         )
 
 
@@ -197,22 +197,22 @@ class _FourierPart:
     def __init__(self, scales: Scales, like: Tensor) -> None:
         self.bank = FourierBank(Request(scales, like))
         self.grid = like.shape[2:]
-        self.tensors: tuple[Tensor, ...] = ()  # the codes and the anchor, while they lag behind
+        self.tensors: tuple[Tensor, ...] = ()  # the codes and ``p``, while they lag behind
         self.spectra: tuple[Tensor, ...] = ()  # of what they should hold
 
     def shrink(
-        self, codes: Tensor, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> tuple[Tensor, Tensor | None]:
         if shrinkage.nonnegative or shrinkage.threshold.any() or len(self.bank.spectra) > 1:
             self.flush()
-            return self.bank.shrink((codes,), (anchor,), pull, shrinkage, measure)[2:]
+            return self.bank.shrink((codes,), (p,), q, shrinkage, measure)[2:]
         filters = self.bank.spectra[0]
-        old = self.spectra[1] if self.spectra else transform(anchor, len(self.grid))
-        pull = transform(pull, len(self.grid))
-        step = synthesise(self.adjoint, pull)
-        torch.view_as_real(step).mul_(shrinkage.gain.unsqueeze(-1))
+        old = self.spectra[1] if self.spectra else transform(p, len(self.grid))
+        q = transform(q, len(self.grid))
+        step = synthesise(self.adjoint, q)
+        torch.view_as_real(step).mul_(shrinkage.kappa.unsqueeze(-1))
         new = old + step
-        self.tensors = (codes, anchor)
+        self.tensors = (codes, p)
         self.spectra = (new, old.add_(step, alpha=shrinkage.relaxation))
         movement = None
         if measure:  # by Parseval's theorem

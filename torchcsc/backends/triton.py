@@ -50,32 +50,32 @@ class TritonBank(FourierBank):
         self.sizes, self.lean = [len(self.spectra[0])], True
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        if records_gradient(anchor[0], pull, *self.spectra, shrinkage.gain, shrinkage.threshold):
-            return super().shrink(codes, anchor, pull, shrinkage, measure)
-        shrunk = self._fused(anchor[0], transform(pull, len(self.grid)), shrinkage, measure)
-        return shrunk._replace(synthesis=invert(shrunk.synthesis, self.grid))
+        if records_gradient(p[0], q, *self.spectra, shrinkage.kappa, shrinkage.threshold):
+            return super().shrink(codes, p, q, shrinkage, measure)
+        shrunk = self._fused(p[0], transform(q, len(self.grid)), shrinkage, measure)
+        return shrunk._replace(Dy0=invert(shrunk.Dy0, self.grid))
 
     def shrink_chunk(
         self,
-        anchor: Tensor,
-        pull: Tensor,
+        p: Tensor,
+        q: Tensor,
         spectra: Tensor,
-        gain: Tensor,
+        kappa: Tensor,
         threshold: Tensor,
         nonnegative: bool,
     ) -> tuple[Tensor, Tensor]:
-        shrunk = self._fused(anchor, pull, Shrinkage(gain, threshold, 1.0, nonnegative), False)
-        return shrunk.codes[0], shrunk.synthesis
+        shrunk = self._fused(p, q, Shrinkage(kappa, threshold, 1.0, nonnegative), False)
+        return shrunk.y0[0], shrunk.Dy0
 
-    def _fused(self, anchor: Tensor, pull: Tensor, shrinkage: Shrinkage, measure: bool) -> Shrunk:
-        """Take the step, with ``pull`` and the synthesis as spectra."""
+    def _fused(self, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool) -> Shrunk:
+        """Take the step, with ``q`` and the synthesis as spectra."""
         spectra = self.spectra[0]
         codes, relaxed, movement = gpu.shrink(
-            anchor,
-            invert(gpu.correlate(spectra, pull), self.grid, scaled=False),
-            shrinkage.gain / math.prod(self.grid),
+            p,
+            invert(gpu.correlate(spectra, q), self.grid, scaled=False),
+            shrinkage.kappa / math.prod(self.grid),
             shrinkage.threshold,
             shrinkage.relaxation,
             shrinkage.nonnegative,
@@ -87,11 +87,11 @@ class TritonBank(FourierBank):
 
 def _trial(device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the results of one small step, each beside that of plain torch on the same device."""
-    filters, pull, anchor, gain, threshold = gpu.random_tensors(
+    filters, q, p, kappa, threshold = gpu.random_tensors(
         device, (10, 2, 3, 5), (2, 4, 30, 50), (2, 10, 30, 50), (2, 10, 1, 1), (1, 10, 1, 1)
     )
-    request = Request((filters,), pull, Geometry(groups=2), recording=True)
-    shrinkage = Shrinkage(gain.abs(), threshold.abs(), 1.8, False)
+    request = Request((filters,), q, Geometry(groups=2), recording=True)
+    shrinkage = Shrinkage(kappa.abs(), threshold.abs(), 1.8, False)
     banks = TritonBank(request), FourierBank(request)
-    steps = (bank.shrink((anchor,), (anchor,), pull, shrinkage, True) for bank in banks)
-    return zip(*((*x.codes, *x.anchor, x.synthesis, x.movement) for x in steps), strict=True)
+    steps = (bank.shrink((p,), (p,), q, shrinkage, True) for bank in banks)
+    return zip(*((*x.y0, *x.p, x.Dy0, x.movement) for x in steps), strict=True)

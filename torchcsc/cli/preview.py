@@ -1,9 +1,7 @@
 """``--preview``: one sheet that shows a telling crop at several strengths."""
 
 import shlex
-import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +9,22 @@ import torch
 
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.jobs import Job
+from torchcsc.cli.record import found_blur
 from torchcsc.files.picture import Picture
 from torchcsc.models.restorer import Estimates
 from torchcsc.ops.regions import bounds, inside
-from torchcsc.progress import Progress
+from torchcsc.psf.blind.estimate import Search
 from torchcsc.psf.blind.grey import working_grey
 from torchcsc.psf.blind.pyramid import select_patches
-from torchcsc.restoration.deblur import Restored
-from torchcsc.restoration.samples import ArrayDeblur, as_planes
+from torchcsc.restoration.samples import (
+    as_planes,
+    as_tensors,
+    observed_range,
+    on_host,
+    restore_samples,
+)
+from torchcsc.restoration.settings import Settings
+from torchcsc.restoration.tensors import estimate_blur
 
 SIDE = 400  # pixels across the crop
 STRENGTHS = (0.5, 1, 2)  # as factors on the strength that would be used
@@ -28,49 +34,42 @@ FLAGS = ("invert_mask", "mask_clipped", "float")
 
 
 def write_preview(
-    job: Job,
-    picture: Picture,
-    deblur: ArrayDeblur,
-    build: Callable[..., ArrayDeblur],
-    mask: np.ndarray | None,
-    options: Namespace,
-    progress: Progress,
-) -> Restored:
-    """Write the sheet for the middle page, and return what was found.
-
-    ``deblur`` would restore the whole picture, and ``build`` makes others like it.
-    """
+    job: Job, picture: Picture, settings: Settings, mask: np.ndarray | None, overwrite: bool
+) -> Estimates:
+    """Write the sheet for the middle page, and return what was estimated."""
     if picture.bayer:
         raise ValueError("--preview cannot show a colour mosaic; demosaic it first")
     page = len(picture.colour) // 2
     colour, blank = picture.colour[page], picture.blank((page,))
     observed = np.ones(colour.shape, bool) if blank is None else ~blank
     observed = observed if mask is None else observed & mask[..., None]
-    blur = deblur.find_blur(colour, picture.white, None if observed.all() else observed, progress)
-    psf, strength = (deblur.psf, 1.0) if blur is None else (blur.psf, blur.strength)
-    assert psf is not None
-    if blur is not None and blur.advice is not None:
-        warnings.warn(blur.advice, stacklevel=1)
-    if deblur.region is not None:
-        area = bounds(inside(deblur.region, *colour.shape[:2]))
+    settings, blur = settings.with_options(white=picture.white), None
+    if isinstance(settings.blur, Search):
+        device = settings.model.dictionary.device
+        tensors = as_tensors(colour, None if observed.all() else observed, device)
+        observed_range(*tensors)
+        blur = on_host(estimate_blur(*tensors, settings))
+    psf, strength = (settings.blur, 1.0) if blur is None else (blur.psf, blur.strength)
+    if settings.region is not None:
+        area = bounds(inside(settings.region, *colour.shape[:2]))
         colour, observed = colour[area], observed[area]
     wide, shown = _crop(colour, observed, max(psf.shape))
     colour, observed = colour[wide], observed[wide]
     panels, estimates = {"before": colour[shown]}, Estimates()
     for factor in STRENGTHS if psf.numel() > 1 else ():
-        value = _rounded(factor * strength * options.strength)
-        sharp, how = build(psf, strength=value, region=None).restore(
-            colour, picture.white, None if observed.all() else observed
-        )
+        value = _rounded(factor * strength * settings.options.strength)
+        own = settings.with_options(strength=value)._replace(blur=psf, region=None, progress=None)
+        seen = None if observed.all() else observed
+        sharp, estimated = restore_samples(colour, seen, own, colour.dtype)
         panels[f"--strength {value:g}"] = sharp[shown]
-        estimates = how.estimates if factor == 1 else estimates
-    write_comparison(job.output, panels, options.force, psf.cpu().numpy())
-    return Restored(torch.empty(0), estimates._replace(blurs=blur and (blur,)))
+        estimates = estimated if factor == 1 else estimates
+    write_comparison(job.output, panels, overwrite, psf.cpu().numpy())
+    return estimates._replace(blurs=blur and (blur,))
 
 
-def reusing_command(job: Job, how: Restored, options: Namespace) -> str:
+def reusing_command(job: Job, estimates: Estimates, options: Namespace) -> str:
     """Return the command that restores the whole picture with the PSF of its preview."""
-    name, strength = (None, 1.0) if how.found is None else (how.found.name, how.found.strength)
+    name, strength = (x.name, x.strength) if (x := found_blur(estimates)) else (None, 1.0)
     words = ["torchcsc", "deblur", job.source, "--psf", name or job.psf]
     words += ["--strength", f"{_rounded(strength * options.strength):g}"]
     for option in REPEATED:

@@ -2,13 +2,13 @@
 
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 import torch
-
-PIECE = 2**22  # bytes; the store takes at most twice this at once
+from torch import distributed
 
 
 def rank_and_count() -> tuple[int, int]:
@@ -41,45 +41,37 @@ def choose_device(name: str | None) -> torch.device:
     return torch.device(name)
 
 
-class Team:
-    """The processes that ``torchrun`` started, which talk through its store."""
-
-    def __init__(self) -> None:
-        self.rank, self.count = rank_and_count()
-        store = next(torch.distributed.rendezvous("env://", timeout=timedelta(days=7)))[0]
-        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-        self.store = torch.distributed.PrefixStore(f"torchcsc/{attempt}", store)
-
-    def send(self, key: str, content: bytes) -> None:
-        starts = range(0, len(content), PIECE)
-        for index, start in enumerate(starts):
-            self.store.set(f"{key}/{index}", content[start : start + PIECE])  # type: ignore[arg-type]
-        self.store.set(key, str(len(starts)))
-
-    def receive(self, key: str) -> bytes:
-        """Wait until another process has sent ``key``, and return its content."""
-        names = [f"{key}/{index}" for index in range(int(self.store.get(key)))]
-        content = b"".join(map(self.store.get, names))
-        for name in names:
-            self.store.delete_key(name)
-        return content
-
-    def agree(self, key: str, value: bool) -> bool:
-        """Wait for all processes, and return whether ``value`` is true in every one."""
-        self.store.set(f"{key}/{self.rank}", str(int(value)))
-        return all(int(self.store.get(f"{key}/{other}")) for other in range(self.count))
-
-
 @contextmanager
-def joined() -> Iterator[Team | None]:
-    """Yield the team, or None for a single process, and wait for all its processes at the end.
+def process_group() -> Iterator[None]:
+    """Under ``torchrun``, join the other processes, and wait for them at the end.
 
     ``torchrun`` kills them all as soon as one exits with a failure, so without this one bad file
     would cost the others their shares.
     """
-    team = Team() if under_torchrun() else None
-    yield team
-    # The process that hosts the store may leave first, and only does so when all are done.
-    if team is not None:
-        with suppress(torch.distributed.DistError):
-            team.agree("done", True)
+    if under_torchrun():
+        distributed.init_process_group("gloo", timeout=timedelta(days=7))
+    yield
+    if under_torchrun():
+        distributed.barrier()
+        distributed.destroy_process_group()
+
+
+def true_in_all(value: bool) -> bool:
+    """Wait for all processes, and return whether ``value`` is true in every one."""
+    values = [False] * distributed.get_world_size()
+    distributed.all_gather_object(values, value)
+    return all(values)
+
+
+def among_processes(work: Callable[[list[Any]], Iterable[Any]], items: list[Any]) -> list[Any]:
+    """Let each process work on its share. The first returns all results, and the others none."""
+    rank, count = rank_and_count()
+    shares: list[Any] = [None] * count
+    own = None
+    try:
+        own = list(work(items[rank::count]))
+    finally:  # The first process waits for an answer, and None means failure.
+        distributed.gather_object(own, None if rank else shares)
+    if rank == 0 and None in shares:
+        raise ValueError(f"process {shares.index(None)} failed on its share")
+    return [] if rank else [shares[n % count][n // count] for n in range(len(items))]

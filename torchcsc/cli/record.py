@@ -12,39 +12,56 @@ from torch import Tensor
 from torchcsc.files.formats import format_to_write
 from torchcsc.files.picture import Picture
 from torchcsc.files.writing import write_picture
-from torchcsc.restoration.deblur import Restored
+from torchcsc.models.restorer import BlurEstimate, Estimates, joined
+from torchcsc.restoration.stacks import Part
 
 MOST_LISTED = 4  # values, as of channels; more are given as a range
 
 
-def record_of(how: Restored, options: argparse.Namespace) -> tuple[str, ...]:
+def summary(parts: list[Estimates]) -> Estimates:
+    """Return the middle part's estimates, but with the detector's figures of all parts."""
+    if not parts:
+        return Estimates()
+    whole = joined([part._replace(residual=None) for part in parts])
+    figures = {name: getattr(whole, name) for name in ("gain", "offset", "read_noise", "flux")}
+    return parts[len(parts) // 2]._replace(**figures)
+
+
+def found_blur(estimates: Estimates) -> BlurEstimate | None:
+    return estimates.blurs[-1] if estimates.blurs else None
+
+
+def record_of(estimates: Estimates, options: argparse.Namespace) -> tuple[str, ...]:
     """Return the record's entries, of which a model for photographs has none."""
-    if how.estimates.flux is None:
+    if estimates.flux is None:
         return ()
     model = "photons" if options.model == "auto" else Path(options.model).name
     version = importlib.metadata.version("torchcsc")
-    return (f"torchcsc {version}", f"model {model}", *_blur(how, options), *_figures(how, options))
+    return (
+        f"torchcsc {version}",
+        f"model {model}",
+        *_blur(estimates, options),
+        *_figures(estimates, options),
+    )
 
 
-def assumptions(how: Restored, options: argparse.Namespace) -> Iterator[str]:
+def assumptions(estimates: Estimates, options: argparse.Namespace) -> Iterator[str]:
     """Yield what was found and assumed of a photograph."""
     blurred = options.command == "deblur"
-    if how.found is not None:
-        height, width = how.found.psf.shape
-        blurred = how.found.outcome == "restored"
+    if found := found_blur(estimates):
+        height, width = found.psf.shape
+        blurred = found.outcome == "restored"
         if blurred:
-            yield f"found {how.found.name or f'a blur of {width}×{height} pixels'}"
-            if how.found.psf_grid is not None:
+            yield f"found {found.name or f'a blur of {width}×{height} pixels'}"
+            if found.psf_grid is not None:
                 yield "varying over the frame"
-            if how.found.confidence is not None:
-                yield f"{min(how.found.confidence, 0.99):.0%} sure that this is better"
+            if found.confidence is not None:
+                yield f"{min(found.confidence, 0.99):.0%} sure that this is better"
         else:
             yield (
-                "sharp already"
-                if how.found.outcome == "sharp"
-                else "blur not found, left as it was"
+                "sharp already" if found.outcome == "sharp" else "blur not found, left as it was"
             )
-    noise, linear_light, _, zoom, kept, *_ = how.estimates
+    noise, linear_light, _, zoom, kept, *_ = estimates
     if zoom is not None and (change := float(zoom.mean()) - 1):
         yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"
     if noise is not None:
@@ -58,11 +75,17 @@ def assumptions(how: Restored, options: argparse.Namespace) -> Iterator[str]:
         yield f"{share:.0%} kept as it was"
 
 
-def write_residual(path: Path, result: Picture, residual: Tensor, overwrite: bool) -> None:
-    """Write the residual as floats, with the axes, coordinates and record of the result."""
+def write_residual(
+    path: Path, result: Picture, parts: list[tuple[Part, Estimates]], overwrite: bool
+) -> None:
+    """Write the residual as floats, with the result's metadata. It is NaN in blank parts."""
+    residual = np.full(result.colour.shape, np.nan, np.float32)
+    for part, estimates in parts:
+        if estimates.residual is not None:
+            residual[part.pages, ..., part.samples] = estimates.residual.movedim(0, -1).numpy()
     picture = replace(
         result,
-        colour=residual.numpy(),
+        colour=residual,
         alpha=None,
         bits=None,
         no_data=None,
@@ -72,10 +95,10 @@ def write_residual(path: Path, result: Picture, residual: Tensor, overwrite: boo
     write_picture(path, picture, format_to_write(path), overwrite=overwrite)
 
 
-def _blur(how: Restored, options: argparse.Namespace) -> Iterator[str]:
-    if how.found is not None:
-        size = "x".join(map(str, reversed(how.found.psf.shape)))
-        yield f"PSF {how.found.name or f'estimated on {size} pixels'}"
+def _blur(estimates: Estimates, options: argparse.Namespace) -> Iterator[str]:
+    if found := found_blur(estimates):
+        size = "x".join(map(str, reversed(found.psf.shape)))
+        yield f"PSF {found.name or f'estimated on {size} pixels'}"
     else:
         yield f"PSF {' and '.join(_typed_psfs(options.typed)) or 'none'}"
     if options.strength != 1:
@@ -90,15 +113,15 @@ def _typed_psfs(arguments: Sequence[str]) -> list[str]:
     return [Path(text).name for text in parser.parse_known_args(arguments)[0].psf]
 
 
-def _figures(how: Restored, options: argparse.Namespace) -> Iterator[str]:
+def _figures(estimates: Estimates, options: argparse.Namespace) -> Iterator[str]:
     for name in ("gain", "offset", "read_noise"):
         label, given = name.replace("_", " "), getattr(options, name)
         if given is None or (name == "read_noise" and options.noise is not None):
-            yield f"estimated {label} {_listed(getattr(how.estimates, name), '.4g')}"
+            yield f"estimated {label} {_listed(getattr(estimates, name), '.4g')}"
         else:
             yield f"{label} {given:g}"
-    assert how.estimates.flux is not None
-    yield f"flux ratio {_listed(how.estimates.flux, '.3f')}"
+    assert estimates.flux is not None
+    yield f"flux ratio {_listed(estimates.flux, '.3f')}"
 
 
 def _listed(values: Tensor, style: str) -> str:

@@ -12,22 +12,26 @@ from torch import Tensor
 from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
+from torchcsc.cli.masks import read_mask
 from torchcsc.cli.preview import reusing_command, write_preview
-from torchcsc.cli.processes import Team, joined, rank_and_count, under_torchrun
-from torchcsc.cli.proportions import check_detector
-from torchcsc.cli.record import assumptions, record_of, write_residual
-from torchcsc.cli.reshaping import ReshapingDeblur
-from torchcsc.cli.settings import deblur_for
-from torchcsc.cli.stacks import StackDeblur
+from torchcsc.cli.processes import (
+    among_processes,
+    process_group,
+    rank_and_count,
+    true_in_all,
+    under_torchrun,
+)
+from torchcsc.cli.record import assumptions, found_blur, record_of, summary, write_residual
+from torchcsc.cli.settings import fitted_to, settings_for
 from torchcsc.files.atomic import remove_abandoned
 from torchcsc.files.formats import FORMATS, Format
 from torchcsc.files.picture import Picture
 from torchcsc.files.reading import read_picture
 from torchcsc.files.writing import check_fits, write_picture, write_psf
-from torchcsc.models.photo.psf_size import zoomed
-from torchcsc.progress import Progress
-from torchcsc.restoration.deblur import Restored
-from torchcsc.restoration.samples import ArrayDeblur
+from torchcsc.models.photo.preparation.psf_size import zoomed
+from torchcsc.models.restorer import Estimates
+from torchcsc.restoration.settings import Settings
+from torchcsc.restoration.stacks import outline, restore_picture
 
 OUTCOMES = {
     "restored": "restored",
@@ -38,12 +42,12 @@ OUTCOMES = {
 
 def restore_files(options: Namespace, console: Console) -> None:
     """Do this process's share of the files, going on past those that fail."""
-    deblur, (rank, count), jobs = deblur_for(options), rank_and_count(), plan(options, console.warn)
-    with joined() as team:
+    channels, mask = settings_for(options), read_mask(options)
+    (rank, count), jobs = rank_and_count(), plan(options, console.warn)
+    with process_group():
         # With too few files to go round, all work on each: on its time points and channels.
-        team = team if len(jobs) < count and isinstance(deblur, StackDeblur) else None
-        team = None if options.residual or options.preview else team
-        share = jobs if team else jobs[rank::count]
+        together = under_torchrun() and len(jobs) < count and not options.preview
+        share = jobs if together else jobs[rank::count]
         if len(share) < len(jobs):
             (console.say if under_torchrun() else console.warn)(
                 f"RANK={rank} and WORLD_SIZE={count} are set, so this process takes {len(share)} "
@@ -54,7 +58,8 @@ def restore_files(options: Namespace, console: Console) -> None:
         for number, job in enumerate(share, start=1):
             counter = f"[{number}/{len(share)}] " if len(share) > 1 else ""
             with console.reporting(job.source), console.progress(counter + job.source.name) as bar:
-                lines, outcome = _run(job, deblur, options, bar, team)
+                settings = [x._replace(progress=bar) for x in channels]
+                lines, outcome = _run(job, settings, mask, options, together)
                 outcomes.update([outcome] if outcome else [])
                 for line in lines:
                     console.say(line)
@@ -63,75 +68,79 @@ def restore_files(options: Namespace, console: Console) -> None:
 
 
 def _run(
-    job: Job,
-    deblur: StackDeblur | ReshapingDeblur,
-    options: Namespace,
-    progress: Progress,
-    team: Team | None,
+    job: Job, channels: list[Settings], mask: np.ndarray | None, options: Namespace, together: bool
 ) -> tuple[list[str], str | None]:
     """Restore one file. Return the lines that say so, and the outcome of a search for its blur."""
     ready = False
     try:
         if options.skip_existing and job.output.is_file():
             return [f"{job.source}: skipped, {job.output} exists"], None
-        picture, format = _opened(job, deblur, options)
+        picture, format = _opened(job, mask, options)
+        channels = [fitted_to(picture, settings, options) for settings in channels]
+        if not options.preview:
+            check_fits(outline(picture, channels[0].blur), format, job.output)
         ready = True
     finally:
-        ready = team.agree(f"ready/{job.output}", ready) if team else ready
+        ready = true_in_all(ready) if together else ready
     if not ready:
         raise ValueError("another process cannot work on it")
     history: tuple[str, ...] = ()
-    if options.preview and isinstance(deblur, StackDeblur):
-        given = cast(ArrayDeblur, deblur.channels[0]), deblur.build, deblur.mask
-        how = write_preview(job, picture, *given, options, progress)
+    if options.preview:
+        estimates = write_preview(job, picture, channels[0], mask, options.force)
     else:
-        result, how = deblur(picture, progress, team, str(job.output))
-        if team and team.rank:
+        result, parts = restore_picture(
+            picture,
+            channels,
+            None if mask is None else mask[..., None],
+            inpainting=options.command == "inpaint",
+            floats=options.float,
+            distribute=among_processes if together else None,
+        )
+        if together and rank_and_count()[0]:
             return [], None
-        history = record_of(how, options)
+        estimates = summary([x for _, x in parts])
+        history = record_of(estimates, options)
         result = replace(result, history=history)
         write_picture(job.output, result, format, overwrite=options.force)
-        if job.residual and how.estimates.residual is not None:
-            write_residual(job.residual, result, how.estimates.residual, options.force)
+        if job.residual and estimates.residual is not None:
+            write_residual(job.residual, result, parts, options.force)
         if job.comparison:
-            _write_before_and_after(job.comparison, picture, result, how, options.force)
-    if job.psf and isinstance(deblur, StackDeblur):
-        write_psf(job.psf, _psf_to_save(deblur.psfs[0], how, options), options.force)
-    said = ", ".join(history or assumptions(how, options))
-    outcome = None if how.found is None else how.found.outcome
+            _write_before_and_after(job.comparison, picture, result, estimates, options.force)
+    if job.psf:
+        write_psf(job.psf, _psf_to_save(channels[0].blur, estimates, options), options.force)
+    said = ", ".join(history or assumptions(estimates, options))
+    outcome = found.outcome if (found := found_blur(estimates)) else None
     lines = [f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)]
     if options.preview and outcome in (None, "restored"):
-        lines.append(reusing_command(job, how, options))
+        lines.append(reusing_command(job, estimates, options))
     return lines, outcome
 
 
-def _psf_to_save(given: Any, how: Restored, options: Namespace) -> Tensor:
+def _psf_to_save(given: Any, estimates: Estimates, options: Namespace) -> Tensor:
     """Return the PSF that was used. After a preview, its size is yet to be fitted to the whole."""
-    if how.found is not None:
-        return how.found.psf
-    psf, zoom = cast(Tensor, given), how.estimates.zoom
+    if found := found_blur(estimates):
+        return found.psf
+    psf, zoom = cast(Tensor, given), estimates.zoom
     if options.preview or zoom is None or zoom.mean() == 1:
         return psf
     return zoomed(psf[None, None], zoom.mean().to(psf).view(1, 1))[0, 0].relu()
 
 
 def _write_before_and_after(
-    path: Path, picture: Picture, result: Picture, how: Restored, overwrite: bool
+    path: Path, picture: Picture, result: Picture, estimates: Estimates, overwrite: bool
 ) -> None:
     middle = len(result.colour) // 2
     before, after = picture.colour[middle], result.colour[middle]
     zoom = len(after) // len(before)
     before = np.broadcast_to(before.repeat(zoom, 0).repeat(zoom, 1), after.shape)
-    inset = None if how.found is None else how.found.psf.cpu().numpy()
+    inset = found.psf.numpy() if (found := found_blur(estimates)) else None
     write_comparison(path, {"before": before, "after": after}, overwrite, inset)
 
 
-def _opened(
-    job: Job, deblur: StackDeblur | ReshapingDeblur, options: Namespace
-) -> tuple[Picture, Format]:
+def _opened(job: Job, mask: np.ndarray | None, options: Namespace) -> tuple[Picture, Format]:
     for destination in job.destinations:
         check_destination(destination, options.force)
-    picture, mask = read_picture(job.source, max_pixels=options.max_pixels), deblur.mask
+    picture = read_picture(job.source, max_pixels=options.max_pixels)
     format = job.format or FORMATS[picture.format]
     if options.float and (format.bits or picture.alpha is not None):
         raise ValueError("--float needs TIFF, FITS or .npy output, and an image without alpha")
@@ -140,8 +149,4 @@ def _opened(
         raise ValueError(
             f"it is {width}×{height} but the mask {options.mask} is {mask.shape[1]}×{mask.shape[0]}"
         )
-    check_detector(options, picture)
-    result = deblur.outline(picture) if isinstance(deblur, ReshapingDeblur) else picture
-    if not options.preview:
-        check_fits(result, format, job.output)
     return picture, format

@@ -1,26 +1,28 @@
-"""Turning the options into the object that restores each picture, or refusing them."""
+"""Turning the options into the settings of a restoration, or refusing them."""
 
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from torchcsc.cli.masks import read_mask, read_region
+from torchcsc.cli.masks import read_region
 from torchcsc.cli.processes import choose_device
-from torchcsc.cli.reshaping import ReshapingDeblur
-from torchcsc.cli.stacks import StackDeblur
-from torchcsc.cli.stars import Stars
+from torchcsc.files.picture import Picture
 from torchcsc.files.psf import read_psf, read_psf_grid
+from torchcsc.models.photons.detector import check_proportions
 from torchcsc.models.registry import restorer_for
-from torchcsc.physics import VaryingBlur
+from torchcsc.models.restorer import Options
+from torchcsc.physics import Downsample, Mosaic, VaryingBlur
+from torchcsc.physics.blur import BAYER_PATTERNS
 from torchcsc.psf.blind.estimate import Search
-from torchcsc.restoration.deblur import shared_model
-from torchcsc.restoration.samples import ArrayDeblur
+from torchcsc.restoration.settings import Settings, shared_model
+from torchcsc.restoration.stars import Stars
 
 
-def deblur_for(options: Namespace) -> StackDeblur | ReshapingDeblur:
+def settings_for(options: Namespace) -> list[Settings]:
+    """Return the settings for all channels, or for each."""
     psfs = [_psf(given, options) for given in options.channel_psf or [options.psf]]
     if options.psf_grid:
         psfs = [VaryingBlur(read_psf_grid(options.psf_grid, max_side=options.max_psf_side))]
@@ -42,24 +44,36 @@ def deblur_for(options: Namespace) -> StackDeblur | ReshapingDeblur:
         raise ValueError("--preview restores only a crop, so --compare and --residual have no use")
     if options.region and options.residual:
         raise ValueError("--residual is that of a whole image, and cannot go with --region")
-    mask = read_mask(options)
-    names = ("strength", "linear_light", "memory", "gain", "offset", "read_noise")
-    settings = {name: value for name, value in vars(options).items() if name in names}
-    device, clipped = choose_device(options.device), getattr(options, "mask_clipped", False)
     stars = any(isinstance(x, Stars) for x in psfs)
-    model = "photons" if options.model == "auto" and stars else options.model
-    settings |= {"model": shared_model(model, ndim, device), "ndim": ndim}
-    settings["residual"] = bool(options.residual)
-    if options.residual and not restorer_for(settings["model"]).counts_photons:
+    name = "photons" if options.model == "auto" and stars else options.model
+    model = shared_model(name, ndim, choose_device(options.device))
+    if options.residual and not restorer_for(model).counts_photons:
         raise ValueError("--residual needs a detector's noise, and so --model photons")
-    settings["region"] = read_region(options.region, options)
-    build = partial(
-        ArrayDeblur, noise=options.noise, device=device, mask_clipped=clipped, **settings
-    )
-    if reshaping:
-        factor, pattern = getattr(options, "factor", None), getattr(options, "pattern", None)
-        return ReshapingDeblur(build, psfs[0], mask, options.float, factor, pattern)
-    return StackDeblur(build, psfs, mask, options.command == "inpaint", options.float)
+    given = {name: value for name, value in vars(options).items() if name in Options._fields}
+    wanted = Options(**given)._replace(residual=bool(options.residual))
+    rest = options.noise, wanted, options.memory, None, ndim, read_region(options.region, options)
+    return [Settings(model, psf, *rest).checked() for psf in psfs]
+
+
+def fitted_to(picture: Picture, settings: Settings, options: Namespace) -> Settings:
+    """Check the settings against a picture, and add the operator of ``upscale`` or ``demosaic``."""
+    if any(x is not None for x in (options.gain, options.offset, options.read_noise)):
+        low, high = (float(x.reduce(picture.colour, axis=None)) for x in (np.fmin, np.fmax))
+        check_proportions(low, high, settings.options)
+    if options.command == "upscale":
+        if picture.bayer:
+            raise ValueError("it is a colour mosaic; run torchcsc demosaic on it first")
+        return settings._replace(blur=Downsample(options.factor, settings.blur)).checked()
+    if options.command == "demosaic":
+        pattern = options.pattern or picture.bayer
+        if picture.colour.shape[-1] != 1:
+            raise ValueError(f"it has {picture.colour.shape[-1]} channels, but a mosaic has one")
+        if pattern not in BAYER_PATTERNS:
+            raise ValueError(
+                f"it declares no Bayer pattern; give --pattern {'|'.join(BAYER_PATTERNS)}"
+            )
+        return settings._replace(blur=Mosaic(pattern, settings.blur)).checked()
+    return settings
 
 
 def _psf(psf: Any, options: Namespace) -> Any:

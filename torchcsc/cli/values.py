@@ -28,10 +28,10 @@ _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 def psf(text: str) -> Any:
     """Parse ``--psf`` into a tensor, the path of an existing file, or a request to find it."""
-    from torchcsc.cli.stars import Stars
     from torchcsc.psf import builders
     from torchcsc.psf.blind.estimate import Search
     from torchcsc.psf.blind.families import BUILDERS
+    from torchcsc.restoration.stars import Stars
 
     name, colon, rest = text.partition(":")
     name = name.strip().lower()

@@ -4,9 +4,9 @@
 and stops wherever two readings are possible.
 """
 
-import codecs
 import csv
 import itertools
+import json
 import re
 from typing import NamedTuple
 
@@ -20,12 +20,9 @@ _TO_PYTHON = str.maketrans(",dD", ".ee")
 _NO_VALUE = r"(?i:[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[!?]|#{2,}(?=[,;\t]))"
 _COMMENT = re.compile(rf'^\s*"?(%|//)|(^\s*"?|\s)(?!{_NO_VALUE})#|\s(%|//)\s*[^\W\d]')
 _SEPARATORS = ' \t,;"'
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Numbers are ASCII in every code page, so other bytes may be read as Latin-1 without harm.
+_SUBSTITUTES = {0xDC00 + byte: chr(byte) for byte in range(128, 256)} | {0xFEFF: "", 0x2212: "-"}
+_NOT_TEXT = "it is neither text nor a supported image, .npy or .mat file"
 
 
 class _Row(NamedTuple):
@@ -49,18 +46,13 @@ def parse_matrix(content: bytes) -> np.ndarray:
 
 
 def _decode(content: bytes) -> str:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    encoding = next(marked, "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
-        text = content.decode(encoding).rstrip("\x1a")
+        text = content.decode(json.detect_encoding(content), "surrogateescape").rstrip("\x1a")
     except UnicodeDecodeError:
-        # Numbers are ASCII in every code page, so a wrong one only garbles titles and comments.
-        text = content.decode("cp1252", errors="replace").rstrip("\x1a")
+        raise ContentError(_NOT_TEXT) from None
     if re.search(r"[\0-\x08\x0e-\x1f]", text):
-        raise ContentError("it is neither text nor a supported image, .npy or .mat file")
-    return text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
+        raise ContentError(_NOT_TEXT)
+    return text.translate(_SUBSTITUTES)
 
 
 def _data_lines(text: str) -> dict[int, str]:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 import tifffile
 from PIL import Image
@@ -129,7 +128,7 @@ def write(
         photometric=photometric,
         planarconfig=planarconfig,
         extrasamples=extrasamples or None,
-        bitspersample=picture.bits if _packs_bits() else None,
+        bitspersample=picture.bits,
         colormap=colormap,
         compression="zlib" if compressed else None,
         iccprofile=picture.profile,
@@ -144,12 +143,6 @@ def write(
             mask = picture.valid[0, ..., 0]
             tiff.write(mask, photometric="mask", subfiletype=4, compression="zlib", metadata=None)
     append_exif(file, picture)
-
-
-def _packs_bits() -> bool:
-    """Return whether 12-bit samples can be written as such; older libraries use 16 bits."""
-    versions = (tuple(map(int, x.__version__.split(".")[:2])) for x in (tifffile, imagecodecs))
-    return min(versions) >= (2026, 3)
 
 
 def _unreduced_pages(tiff: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import torch
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
 from torchcsc.files import tensor_file
 from torchcsc.files.tensor_file import Contents, PathLike
-from torchcsc.models.registry import DEFAULTS, SHIPPED, Model, record_of
+from torchcsc.models.registry import DEFAULTS, KINDS, SHIPPED, Model, record_for_file, record_of
 from torchcsc.ops.scales import layout_of, split_scales
 
 SHIPPED_DICTIONARIES = ("paper", "colour")
@@ -44,13 +44,13 @@ def load_model(source: PathLike = "unrolled") -> Model:
         with torch.device("cpu"):
             return load_model(source).to("meta")
     path = locate("model", DEFAULTS[2] if source == "auto" else source, tuple(sorted(SHIPPED)))
-    networks = {record.kind: record.network for record in SHIPPED.values()}
-    kind, settings, tensors = tensor_file.read(path, tuple(networks))
+    kind, settings, tensors = tensor_file.read(path, KINDS)
     # Building a model draws initial weights, which must not disturb the caller's random numbers.
     with complete(path), torch.random.fork_rng(devices=[]):
         layout = tuple((count, tuple(kernel)) for count, kernel in settings["layout"])
-        arguments = {k: settings[k] for k in networks[kind].stored_arguments if k in settings}
-        model = networks[kind](split_scales(tensors["dictionary"], layout), **arguments)
+        network = record_for_file(kind, settings).network
+        arguments = {k: settings[k] for k in network.stored_arguments if k in settings}
+        model = network(split_scales(tensors["dictionary"], layout), **arguments)
         model.load_state_dict(tensors)
     return model
 
@@ -66,7 +66,7 @@ def save_model(model: Model, path: PathLike) -> None:
     if callable(model.init):
         raise ValueError("model has a function as init, which a file cannot hold; use a named one")
     own = [
-        name for name in ("thresholds", "fidelity") if not isinstance(getattr(model, name, ""), str)
+        x for x in ("thresholds", "fidelity") if not isinstance(getattr(model, x, None), str | None)
     ]
     if getattr(type(model), "build_stages", None) is not getattr(
         record.network, "build_stages", None
@@ -74,7 +74,9 @@ def save_model(model: Model, path: PathLike) -> None:
         own.append("build_stages")
     if own:
         raise ValueError(f"a file cannot hold the model's own {own[0]}; store its state_dict")
-    settings = {name: getattr(model, name) for name in model.stored_arguments}
+    settings = {name: getattr(model, name) for name in model.stored_arguments} | dict(
+        record.settings
+    )
     settings["layout"] = layout_of(model.scales())
     tensor_file.write(path, Contents(record.kind, settings, model.state_dict()))
 

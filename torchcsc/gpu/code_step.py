@@ -22,21 +22,21 @@ def synthesise(spectra: Tensor, x: Tensor, groups: int) -> Tensor:
 
 
 def shrink(
-    anchor: Tensor,
+    p: Tensor,
     correlation: Tensor,
-    gain: Tensor,
+    kappa: Tensor,
     threshold: Tensor,
     relaxation: float,
     nonnegative: bool,
     measure: bool,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Return ``y = soft(anchor + gain · correlation, threshold)``, and what follows from it.
+    """Return ``y = soft(p + kappa · correlation, threshold)``, and what follows from it.
 
-    That is the anchor after it has moved toward ``y`` by ``relaxation``, and with ``measure`` the
-    sum of ``(y − anchor)²`` over each map.
+    That is ``p`` after it has moved toward ``y`` by ``relaxation``, and with ``measure`` the
+    sum of ``(y − p)²`` over each map.
     """
     codes, relaxed, sums = _shrink_maps(
-        anchor, correlation, gain, threshold, relaxation, nonnegative, measure
+        p, correlation, kappa, threshold, relaxation, nonnegative, measure
     )
     return codes, codes if relaxation == 1 else relaxed, sums.sum(2) if measure else None
 
@@ -68,40 +68,40 @@ def _multiply_spectra(spectra: Tensor, x: Tensor, groups: int, adjoint: bool) ->
 
 
 def _new_maps(
-    anchor: Tensor,
+    p: Tensor,
     correlation: Tensor,
-    gain: Tensor,
+    kappa: Tensor,
     threshold: Tensor,
     relaxation: float,
     nonnegative: bool,
     measure: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    shape, blocks = anchor.shape, (math.prod(anchor.shape[2:]) + CODES - 1) // CODES
-    relaxed = anchor.new_empty(0 if relaxation == 1 else shape)
-    return anchor.new_empty(shape), relaxed, anchor.new_empty(*shape[:2], blocks if measure else 0)
+    shape, blocks = p.shape, (math.prod(p.shape[2:]) + CODES - 1) // CODES
+    relaxed = p.new_empty(0 if relaxation == 1 else shape)
+    return p.new_empty(shape), relaxed, p.new_empty(*shape[:2], blocks if measure else 0)
 
 
 @operator(_new_maps)
 def _shrink_maps(
-    anchor: Tensor,
+    p: Tensor,
     correlation: Tensor,
-    gain: Tensor,
+    kappa: Tensor,
     threshold: Tensor,
     relaxation: float,
     nonnegative: bool,
     measure: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    results = _new_maps(anchor, correlation, gain, threshold, relaxation, nonnegative, measure)
-    (batch, filters), size = anchor.shape[:2], math.prod(anchor.shape[2:])
+    results = _new_maps(p, correlation, kappa, threshold, relaxation, nonnegative, measure)
+    (batch, filters), size = p.shape[:2], math.prod(p.shape[2:])
     varies = math.prod(threshold.shape[2:]) > 1
     if varies:
-        threshold = threshold.expand(-1, -1, *anchor.shape[2:]).flatten(2).contiguous()
-    gain, threshold = (x.flatten(2).expand(batch, filters, -1) for x in (gain, threshold))
+        threshold = threshold.expand(-1, -1, *p.shape[2:]).flatten(2).contiguous()
+    kappa, threshold = (x.flatten(2).expand(batch, filters, -1) for x in (kappa, threshold))
     launch(
         "shrink_maps",
         batch * filters * math.ceil(size / CODES),
-        *(anchor.contiguous(), correlation.contiguous(), gain, threshold, *results),
-        *(filters, size, *gain.stride()[:2], *threshold.stride()[:2]),
+        *(p.contiguous(), correlation.contiguous(), kappa, threshold, *results),
+        *(filters, size, *kappa.stride()[:2], *threshold.stride()[:2]),
         RELAXATION=relaxation,
         NONNEGATIVE=nonnegative,
         VARIES=varies,

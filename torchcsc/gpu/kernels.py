@@ -58,17 +58,17 @@ def _load_complex(pointers: tl.tensor, valid: tl.tensor) -> tuple[tl.tensor, tl.
 
 @triton.jit
 def shrink_maps(
-    anchor: tl.tensor,
+    p: tl.tensor,
     correlation: tl.tensor,
-    gain: tl.tensor,
+    kappa: tl.tensor,
     threshold: tl.tensor,
     codes: tl.tensor,
     relaxed: tl.tensor,
     movement: tl.tensor,
     filters: tl.tensor,
     size: tl.tensor,
-    gain_per_sample: tl.tensor,
-    gain_per_filter: tl.tensor,
+    kappa_per_sample: tl.tensor,
+    kappa_per_filter: tl.tensor,
     threshold_per_sample: tl.tensor,
     threshold_per_filter: tl.tensor,
     RELAXATION: tl.constexpr,
@@ -84,8 +84,8 @@ def shrink_maps(
     at, valid = plane * size + place, place < size
     threshold += sample * threshold_per_sample + filter * threshold_per_filter
     limit = tl.load(threshold + place, valid, 0.0) if VARIES else tl.load(threshold)
-    factor = tl.load(gain + sample * gain_per_sample + filter * gain_per_filter)
-    old = tl.load(anchor + at, valid, 0.0)
+    factor = tl.load(kappa + sample * kappa_per_sample + filter * kappa_per_filter)
+    old = tl.load(p + at, valid, 0.0)
     target = old + factor * tl.load(correlation + at, valid, 0.0)
     new = tl.where(target <= limit, 0.0, target - limit) if NONNEGATIVE else _soft(target, limit)
     tl.store(codes + at, new, valid)

@@ -17,9 +17,9 @@ from torchcsc.learning.photo_pairs import sampled_pair, training_batch
 from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import Run, Task
 from torchcsc.learning.trainer import seeded, train
-from torchcsc.models.photo.gamma import GammaClassifier
-from torchcsc.models.photo.network import PhotoCSC
-from torchcsc.models.photo.noise import NoiseEstimator, statistics
+from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
+from torchcsc.models.photo.preparation.gamma import GammaClassifier
+from torchcsc.models.photo.preparation.noise import NoiseEstimator
 
 CROPS = (56, 80, 80, 128, 192, 256)
 EPOCHS = 60  # The noise estimator sees the statistics of each image about so many times.
@@ -49,8 +49,8 @@ def fit_estimators(
         copy.register_buffer("like", torch.zeros(()), persistent=False)
     size = max(8, recipe.batch_size)
     recipe = replace(recipe, steps=math.ceil(count / size), batch_size=size, appraisals=count)
-    task = EstimatorTask(copies, replace(recipe, bfloat16=False), training, model.sparse)
-    statistics_held_out = _statistics(held_out, min(count, 96), 0, model.sparse)
+    task = EstimatorTask(copies, replace(recipe, bfloat16=False), training, type(model))
+    statistics_held_out = _statistics(held_out, min(count, 96), 0, type(model))
     for number in range(min(recipe.steps, recipe.validation_images)):
         task.validation.append([*statistics_held_out, _blurred(held_out, (0, number), range(8))])
     train(task, run._replace(folder=run.folder / "estimators", callback=None))
@@ -60,18 +60,23 @@ def fit_estimators(
 class EstimatorTask(Task):
     """Regresses log noise levels on image statistics, and classifies blurs as linear or not."""
 
-    def __init__(self, model: nn.Module, recipe: Recipe, paths: list[Path], robust: bool) -> None:
+    def __init__(
+        self, model: nn.Module, recipe: Recipe, paths: list[Path], kind: type[PhotoCSC]
+    ) -> None:
         super().__init__(model, recipe, [])
-        self.robust = robust
+        self.kind = kind
         self.batch = partial(
-            _batch, paths, recipe, *_statistics(paths, recipe.appraisals, recipe.seed, robust)
+            _batch, paths, recipe, *_statistics(paths, recipe.appraisals, recipe.seed, kind)
         )
 
     def forward(self, batch: list[Any]) -> Tensor:
         features, levels, pairs = batch
-        estimator, given = self.model.noise_estimator, pairs.windows(self.robust)
-        known = pairs.degradation._replace(levels=estimator(*given).detach())
-        odds, truth = self.model.gamma_classifier(*given, known), pairs.linear_light.float()
+        estimator, windows = self.model.noise_estimator, pairs.windows(self.kind)
+        known = pairs.degradation._replace(levels=estimator(self.kind.statistics(windows)).detach())
+        odds = self.model.gamma_classifier(windows, known) + self.kind.odds_of_harmonics(
+            windows, known
+        )
+        truth = pairs.linear_light.float()
         costs = torch.where(pairs.linear_light, 1, FALSE_POSITIVE_COST)
         noise_loss = functional.smooth_l1_loss(estimator.log_levels(features), levels, beta=0.3)
         return noise_loss + functional.binary_cross_entropy_with_logits(odds, truth, costs)
@@ -88,17 +93,21 @@ def _batch(
     return [features[rows], levels[rows], _blurred(paths, key, samples)]
 
 
-def _statistics(paths: list[Path], count: int, seed: int, robust: bool) -> tuple[Tensor, Tensor]:
+def _statistics(
+    paths: list[Path], count: int, seed: int, kind: type[PhotoCSC]
+) -> tuple[Tensor, Tensor]:
     """Return the statistics of about ``count`` simulated images, and their true log levels."""
     features, levels = [], []
     for number in range(math.ceil(count / 4)):
         crop, key = CROPS[number % len(CROPS)], (seed, number, 1)
-        if robust and number % 5 == 4:  # A sparse model also takes reduced images and mosaics.
+        if (
+            issubclass(kind, Photo2CSC) and number % 5 == 4
+        ):  # It also takes reduced images and mosaics.
             random = np.random.default_rng(key)
             batches = [sampled_pair(paths, crop, random) for _ in range(4)]
         else:
             batches = [training_batch(paths, crop, key, range(4), periodic=True)]
-        features += [statistics(*batch.windows(robust)) for batch in batches]
+        features += [kind.statistics(batch.windows(kind)) for batch in batches]
         levels += [batch.degradation.levels.log() for batch in batches]
     return torch.cat(features), torch.cat(levels)
 

@@ -17,7 +17,7 @@ from torchcsc.learning.images import hold_out
 from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import Task
 from torchcsc.learning.trainer import seeded
-from torchcsc.models.photo.network import PhotoCSC
+from torchcsc.models.photo.network import Photo2CSC
 from torchcsc.models.registry import record_of
 from torchcsc.models.unrolled.network import UnrolledCSC
 from torchcsc.restoration.deblur import Deblur
@@ -41,7 +41,7 @@ class PairsTask(Task):
                 f"and can be indexed, got {type(pairs).__name__}; use list(pairs) if it is finite"
             )
         model = network.model if isinstance(network, Deblur) else network
-        if isinstance(model, PhotoCSC):
+        if isinstance(model, Photo2CSC):
             model.consistent = False  # It would keep whatever is neither blur nor noise.
         super().__init__(model, recipe, [])
         self.network, self.operator = network, operator

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchcsc.files import read_image
-from torchcsc.models.photo.network import PhotoCSC
-from torchcsc.models.photo.noise import NEVER, Degradation, true_levels
-from torchcsc.models.photo.observation import CELL, observe
-from torchcsc.models.photo.windows import Windows, measurement_windows
+from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
+from torchcsc.models.photo.preparation.noise import NEVER, Degradation, true_levels
+from torchcsc.models.photo.preparation.observation import CELL
+from torchcsc.models.photo.preparation.windows import Windows
+from torchcsc.models.restorer import Planes
 from torchcsc.models.units import CONTRAST
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
@@ -49,25 +50,26 @@ class PhotoBatch(NamedTuple):
     pattern: Tensor | None = None  # one period of the samples that an operator keeps
     turn: int = 0  # From 0 to 7, this chooses the rotation or reflection that a teacher sees.
 
-    def windows(self, robust: bool) -> tuple[Windows, Tensor | None]:
-        """Return what the estimators see: windows of the measurement, and its PSF."""
-        images = self.observed + self.overlay if robust else self.observed
-        mask, psf = None if self.mask.all() else self.mask, self.psf
-        blur = None if max(psf.shape[2:]) < 2 else psf
+    def planes(self) -> Planes:
+        """Return what a model is given, with the true degradation."""
+        mask, psf = (
+            None if self.mask.all() else self.mask,
+            None if max(self.psf.shape[2:]) < 2 else self.psf,
+        )
         pattern = None if self.pattern is None else self.pattern.cpu()
-        return measurement_windows(images, mask, blur, pattern, robust)
+        return Planes(self.observed + self.overlay, mask, psf, None, self.degradation, pattern)
+
+    def windows(self, kind: type[PhotoCSC]) -> Windows:
+        """Return what the estimators see. Those of ``"photo"`` cannot ignore an overlay."""
+        pair = self if issubclass(kind, Photo2CSC) else self._replace(overlay=0 * self.overlay)
+        return kind.windows_of(pair.planes())
 
     def restored(self, model: PhotoCSC) -> Tensor:
-        mask, psf, known = self.mask, self.psf, self.degradation
-        images = self.observed + self.overlay
-        given = images, None if mask.all() else mask, None if max(psf.shape[2:]) < 2 else psf
+        known = self.degradation
         with torch.no_grad():
-            pattern = None if self.pattern is None else self.pattern.cpu()
-            levels = model.noise_estimator(*self.windows(model.sparse))
+            levels = model.noise_in(self.windows(type(model)))
             known = known._replace(levels=levels.where(known.stated[:, None] == 0, known.levels))
-            prepared = observe(
-                *given, known, sparse=model.sparse, pattern=pattern, periodic=self.periodic
-            )
+            prepared = model.observe(self.planes()._replace(extras=known), self.periodic)
         return prepared.observation.window.crop(model.restore(prepared))
 
     @torch.no_grad()

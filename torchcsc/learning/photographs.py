@@ -23,7 +23,8 @@ from torchcsc.learning.photo_pairs import (
 )
 from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import RestorationTask, Run
-from torchcsc.models.photo.observation import CELL
+from torchcsc.models.photo.network import Photo2CSC
+from torchcsc.models.photo.preparation.observation import CELL
 from torchcsc.ops.tone import SRGB_GAMMA
 from torchcsc.physics import Downsample, Mosaic
 from torchcsc.psf.builders import gaussian_psf
@@ -56,7 +57,7 @@ class PhotoTask(RestorationTask):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         # A user's own images and blur are learned better without the teacher.
-        distilling = self.model.sparse and self.recipe.variant == "photo-2"
+        distilling = isinstance(self.model, Photo2CSC) and self.recipe.variant == "photo-2"
         teacher: Any = load_model("photo").requires_grad_(False) if distilling else None
         self.teacher = teacher
         self.batch = partial(_batch, self.paths, self.recipe, self.psf, self._takes_operators())
@@ -109,7 +110,7 @@ class PhotoTask(RestorationTask):
         """Return the loss, and the norm to which its gradient is clipped.
 
         Most of the error against the sharp image cannot be removed, and only adds noise to the
-        gradient. So where ``"photo"`` does better than a sparse model, the gradient is that of
+        gradient. So where ``"photo"`` does better than the model, the gradient is that of
         distillation (Hinton, Vinyals and Dean, 2015), and counts more the larger the gap is.
         """
         if self.teacher is None or self.loss is not None or pair.pattern is not None:
@@ -122,7 +123,7 @@ class PhotoTask(RestorationTask):
         return loss.mean(), (own / teachers).mean().pow(5).clamp(1, LARGEST_NORM)
 
     def _takes_operators(self) -> bool:
-        return self.model.sparse and self.psf is None
+        return isinstance(self.model, Photo2CSC) and self.psf is None
 
 
 def _batch(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcsc import checks
 from torchcsc.dictionary import Dictionary, gaussian_filter
 from torchcsc.files.weights import load_dictionary
-from torchcsc.models.photo.network import PhotoCSC
+from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
 from torchcsc.models.registry import Model
 from torchcsc.models.unrolled.admm import TunedCSC
 from torchcsc.models.unrolled.network import UnrolledCSC
@@ -98,7 +98,7 @@ def untrained_model(recipe: Recipe) -> Model:
     """Build the recipe's variant so that it already restores fairly, and trains quickly."""
     variant, stages, filters, width = recipe.variant, recipe.stages, recipe.filters, recipe.width
     if variant in ("photo", "photo-2"):
-        return PhotoCSC(frame.tight_frame(), stages, width, sparse=variant == "photo-2")
+        return (PhotoCSC if variant == "photo" else Photo2CSC)(frame.tight_frame(), stages, width)
     if variant == "admm":
         tuned = TunedCSC(reduced_paper_dictionary(filters), iterations=stages, relaxation=1.5)
         tuned.lam = 0.01

@@ -5,15 +5,22 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torchcsc import _compat
 from torchcsc.files.atomic import atomic_write
 from torchcsc.learning.checkpoints import load_checkpoint, save_checkpoint
 
 CHECKPOINT, BEST, LAST = "checkpoint.safetensors", "best.safetensors", "last.safetensors"
 
 
+def stored_state(folder: Path) -> dict[str, Any]:
+    """Return the folder's checkpoint, or {} if it has none."""
+    path = folder / CHECKPOINT
+    return _compat.upgrade_checkpoint(load_checkpoint(path)) if path.exists() else {}
+
+
 def earlier_state(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the folder's checkpoint, or {} if it has none. Refuse one with other settings."""
-    state = load_checkpoint(folder / CHECKPOINT) if (folder / CHECKPOINT).exists() else {}
+    """Return the ``stored_state``, but refuse one with other settings."""
+    state = stored_state(folder)
     for name, value in state.get("recipe", {}).items():
         if settings.get(name) != value and name != "steps":  # A run may be cut short or extended.
             raise ValueError(

@@ -18,12 +18,12 @@ from torchcsc.learning.images import FolderPairs, hold_out, usable_images, warn_
 from torchcsc.learning.pairs import RECIPE, SOLVERS, PairsTask
 from torchcsc.learning.photographs import PhotoTask
 from torchcsc.learning.recipes import ARCHITECTURE, Recipe, untrained_model
-from torchcsc.learning.run_folder import BEST, CHECKPOINT
+from torchcsc.learning.run_folder import BEST, CHECKPOINT, stored_state
 from torchcsc.learning.task import Run, Task
 from torchcsc.learning.trainer import seeded, train
 from torchcsc.learning.white_noise import WhiteNoiseTask
-from torchcsc.models.photo.network import PhotoCSC
-from torchcsc.models.registry import SHIPPED, record_of
+from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
+from torchcsc.models.registry import DEFAULTS, KINDS, SHIPPED, record_of
 from torchcsc.restoration.deblur import Deblur
 
 # The task that trains each kind of model on photographs.
@@ -89,8 +89,11 @@ def train_model(
     sized = any(getattr(recipe, name) != getattr(Recipe, name) for name in ARCHITECTURE)
     if start is None:
         start = "new" if sized or _is_path(data) else "auto"
+    if start == "auto":  # This stands for other weights in each release, so a run records which.
+        recorded = stored_state(folder).get("recipe", {}).get("start")
+        start = recorded if recorded in SHIPPED else DEFAULTS[2]
     model = _trainable(start, recipe)
-    fine_tuning = isinstance(model, PhotoCSC) and model.sparse and start != "new"
+    fine_tuning = isinstance(model, Photo2CSC) and start != "new"
     if fine_tuning and recipe.learning_rate == Recipe.learning_rate:
         recipe = replace(recipe, learning_rate=RECIPE.learning_rate)  # 0.004 would spoil it.
     if _is_path(data):
@@ -101,8 +104,7 @@ def train_model(
     task.settings["start"], task.loss = None if start == "new" else name, loss
     task.settings["psf"] = None if psf is None else zlib.crc32(psf.numpy().tobytes())
     train(task, Run(folder, resume, device, progress, workers, callback))
-    kinds = ("state_dict", *(record.kind for record in SHIPPED.values()))
-    task.model.load_state_dict(tensor_file.read(folder / BEST, kinds).tensors)
+    task.model.load_state_dict(tensor_file.read(folder / BEST, ("state_dict", *KINDS)).tensors)
     task.zero_grad()
     return model.eval() if model is start else model.cpu()
 
@@ -112,7 +114,7 @@ def _trainable(start: Any, recipe: Recipe) -> nn.Module:
         with seeded(recipe.seed):
             loaded = untrained_model(recipe) if start == "new" else load_model(start)
             if recipe.variant == "photo-2" and isinstance(loaded, PhotoCSC):
-                return loaded.to_sparse()
+                return Photo2CSC.starting_from(loaded)
             return loaded
     if not isinstance(start, nn.Module):
         raise TypeError(f"start must be a name, a path or a module, got {type(start).__name__}")

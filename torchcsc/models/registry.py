@@ -1,10 +1,10 @@
-"""One record for each shipped model. Files, ``Deblur`` and training all look models up here."""
+"""One record for each kind of model. Files, ``Deblur`` and training all look models up here."""
 
 from typing import Any, NamedTuple
 
 from torchcsc.layer import MaskedCSC
-from torchcsc.models.photo.network import PhotoCSC
-from torchcsc.models.photo.restorer import PhotoRestorer
+from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
+from torchcsc.models.photo.restorer import Photo2Restorer, PhotoRestorer
 from torchcsc.models.photons.network import PhotonCSC
 from torchcsc.models.photons.restorer import PhotonRestorer
 from torchcsc.models.restorer import Restorer
@@ -16,26 +16,35 @@ Model = UnrolledCSC | TunedCSC | PhotoCSC | PhotonCSC
 
 
 class Record(NamedTuple):
-    kind: str  # the name of its architecture in stored files
     network: type[Model]
     restorer: type[Restorer]  # It prepares images for the network.
+    kind: str  # In a file, this and the settings name the network.
+    settings: tuple[tuple[str, Any], ...] = ()
 
 
-# The key names the weights in the folder weights/, whose content never changes.
-SHIPPED = {
-    "unrolled": Record("unrolled", UnrolledCSC, WhiteNoiseRestorer),
-    "unrolled-plain": Record("unrolled", UnrolledCSC, WhiteNoiseRestorer),
-    "admm": Record("admm", TunedCSC, WhiteNoiseRestorer),
-    "photo": Record("photo", PhotoCSC, PhotoRestorer),
-    "photo-2": Record("photo", PhotoCSC, PhotoRestorer),
-    "photons": Record("photons", PhotonCSC, PhotonRestorer),
-}
+RECORDS = (
+    Record(UnrolledCSC, WhiteNoiseRestorer, "unrolled"),
+    Record(TunedCSC, WhiteNoiseRestorer, "admm"),
+    Record(Photo2CSC, Photo2Restorer, "photo", (("sparse", True),)),
+    Record(PhotoCSC, PhotoRestorer, "photo"),
+    Record(PhotonCSC, PhotonRestorer, "photons"),
+)
+KINDS = tuple(dict.fromkeys(record.kind for record in RECORDS))
+# These name the weights in the folder weights/, whose content never changes.
+SHIPPED = ("unrolled", "unrolled-plain", "admm", "photo", "photo-2", "photons")
 DEFAULTS = {2: "photo-2", 3: "photons"}  # what "auto" stands for, in images and in volumes
 
 
 def record_of(model: Any) -> Record | None:
-    """Return the record of a shipped model with the same architecture, if there is one."""
-    return next((x for x in SHIPPED.values() if isinstance(model, x.network)), None)
+    """Return the record of the model's class, or of its nearest base that has one."""
+    return next((x for base in type(model).__mro__ for x in RECORDS if x.network is base), None)
+
+
+def record_for_file(kind: str, settings: dict[str, Any]) -> Record:
+    """Return the record of that kind whose settings the file has, the most specific first."""
+    return next(
+        x for x in RECORDS if x.kind == kind and all(s in settings.items() for s in x.settings)
+    )
 
 
 def restorer_for(model: Any) -> Restorer:

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.ops.statistics import average
+from torchcsc.ops.statistics import average, per_sample
 from torchcsc.runtime import converted, has_values, working_dtype
-from torchcsc.solvers.problem import per_sample
 
 
 class Planes(NamedTuple):
@@ -51,6 +50,9 @@ class Planes(NamedTuple):
         return self._replace(images=images, mask=mask, psf=psf, noise=noise, extras=extras)
 
 
+InTiles = Callable[[Planes], Tensor]  # applies ``Restorer.restore`` to prepared planes of any size
+
+
 class Options(NamedTuple):
     """What the caller knows or wants, beside the PSF and the noise."""
 
@@ -64,12 +66,12 @@ class Options(NamedTuple):
     residual: bool = False  # whether the estimates are to hold it
     may_resize: bool = True  # A PSF that was estimated has been fitted to the image already.
 
-    def noise_factor(self, psf: Tensor | None) -> float:
+    def noise_factor(self, planes: Planes) -> float:
         """Return the factor on the noise level that gives the wanted strength.
 
         Deblurring is stronger if it assumes less noise, and denoising if it assumes more.
         """
-        return self.strength if psf is None else 1 / self.strength
+        return self.strength if planes.psf is None and planes.pattern is None else 1 / self.strength
 
 
 class BlurEstimate(NamedTuple):
@@ -145,16 +147,11 @@ class Footprint(NamedTuple):
     margin: tuple[int, ...]  # pixels along its edges that come out differently in a larger tile
 
 
-class Prepared(NamedTuple):
-    planes: Planes  # in working units
-    finish: Callable[[Tensor], Tensor]  # takes the restored planes back to the caller's units
-    estimates: Estimates = Estimates()
-
-
 class Restorer(ABC):
     """Prepares images for one kind of model, and runs that model on their tiles."""
 
     dimensions: tuple[int, ...] = (2,)
+    channels: tuple[int, ...] | None = None  # Other numbers of channels are restored one by one.
     counts_photons = False
     has_strength = True
     takes_patterns = False
@@ -176,16 +173,9 @@ class Restorer(ABC):
             strength=checks.between("strength", options.strength, 0),
         )
 
-    def run(
-        self, given: Planes, options: Options, in_tiles: Callable[[Planes], Tensor]
-    ) -> tuple[Tensor, Estimates]:
-        """Restore whole images. ``in_tiles`` applies ``restore`` to prepared planes of any size."""
-        planes, finish, estimates = self.prepare(given, options)
-        return finish(in_tiles(planes)), estimates
-
     @abstractmethod
-    def prepare(self, given: Planes, options: Options) -> Prepared:
-        """Estimate from the whole images all that tiles must share, such as units and noise."""
+    def run(self, given: Planes, options: Options, in_tiles: InTiles) -> tuple[Tensor, Estimates]:
+        """Restore whole images: estimate what tiles must share, then call ``in_tiles``."""
 
     @abstractmethod
     def footprint(self, planes: Planes) -> Footprint: ...

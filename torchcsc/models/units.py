@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcsc.models.restorer import Options
-from torchcsc.ops.statistics import average, highest, lowest
+from torchcsc.ops.statistics import average, highest, lowest, per_sample
 from torchcsc.runtime import has_values
-from torchcsc.solvers.problem import per_sample
 
 CONTRAST = 0.2  # Trained models see images of zero mean and this standard deviation.
 END_WEIGHT = 0.03  # of the highest and lowest samples; not 0, since a drawing may have no others
@@ -23,12 +22,12 @@ class Units(NamedTuple):
     scale: Tensor
 
     @classmethod
-    def standard(cls, images: Tensor, mask: Tensor | None, least: Tensor) -> Self:
+    def standard(cls, images: Tensor, mask: Tensor | None, least: Tensor | None) -> Self:
         """Standardise to zero mean and ``CONTRAST``; a deviation below ``least`` counts as that."""
         return cls._from_moments(partial(average, mask=mask), images, least)
 
     @classmethod
-    def robust(cls, images: Tensor, mask: Tensor | None, least: Tensor) -> Self:
+    def robust(cls, images: Tensor, mask: Tensor | None, least: Tensor | None) -> Self:
         """Standardise likewise, but hardly count the samples at either end of the range.
 
         Those of a margin or a caption would otherwise pass for the contrast of the scene.
@@ -42,10 +41,11 @@ class Units(NamedTuple):
 
     @classmethod
     def _from_moments(
-        cls, mean_of: Callable[[Tensor], Tensor], images: Tensor, least: Tensor
+        cls, mean_of: Callable[[Tensor], Tensor], images: Tensor, least: Tensor | None
     ) -> Self:
         mean = mean_of(images)
-        variance = torch.maximum(mean_of((images - mean).square()), per_sample(least, mean) ** 2)
+        variance = mean_of((images - mean).square())
+        variance = variance if least is None else variance.maximum(per_sample(least, mean) ** 2)
         return cls(mean, (variance + torch.finfo(images.dtype).tiny).sqrt() / CONTRAST)
 
     @classmethod

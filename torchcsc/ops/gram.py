@@ -22,28 +22,28 @@ def is_small(kernel: tuple[int, ...]) -> bool:
     return math.prod(kernel) <= 49
 
 
-def gram(scales: Scales, gain: Tensor, grid: tuple[int, ...], groups: int = 1) -> Tensor:
-    """Return ``E = Σ_m gain_m D_m D_mᴴ``, as ``(batch, C, C / groups, *frequencies)``.
+def gram(scales: Scales, kappa: Tensor, grid: tuple[int, ...], groups: int = 1) -> Tensor:
+    """Return ``E = Σ_m κ_m D_m D_mᴴ``, as ``(batch, C, C / groups, *frequencies)``.
 
     Groups make it block diagonal, and each row holds only its block. Blocks of one are real.
     """
-    gains = gain.split([len(scale) for scale in scales], dim=1)
-    parts = [_scale_gram(*pair, grid, groups) for pair in zip(scales, gains, strict=True)]
+    kappas = kappa.split([len(scale) for scale in scales], dim=1)
+    parts = [_scale_gram(*pair, grid, groups) for pair in zip(scales, kappas, strict=True)]
     return sum(parts[1:], parts[0])
 
 
-def gram_of_spectra(spectra: Tensor, gain: Tensor, groups: int = 1) -> Tensor:
+def gram_of_spectra(spectra: Tensor, kappa: Tensor, groups: int = 1) -> Tensor:
     """Compute ``E`` from the filters' spectra ``(batch or 1, M, C / groups, *frequencies)``."""
-    weighted = gain.view(*gain.shape, *[1] * (spectra.ndim - 2)) * spectra
+    weighted = kappa.view(*kappa.shape, *[1] * (spectra.ndim - 2)) * spectra
     weighted, spectra = (x.unflatten(1, (groups, -1)) for x in (weighted, spectra))
     return torch.einsum("bgmc...,bgmd...->bgcd...", weighted, spectra.conj()).flatten(1, 2)
 
 
-def _scale_gram(filters: Tensor, gain: Tensor, grid: tuple[int, ...], groups: int) -> Tensor:
-    if filters.shape[1] > FEW_CHANNELS and is_small(filters.shape[2:]) and len(gain):
-        return _small_filters_gram(filters, gain, grid, groups)
+def _scale_gram(filters: Tensor, kappa: Tensor, grid: tuple[int, ...], groups: int) -> Tensor:
+    if filters.shape[1] > FEW_CHANNELS and is_small(filters.shape[2:]) and len(kappa):
+        return _small_filters_gram(filters, kappa, grid, groups)
     # Summing autocorrelations on a small grid leaves one large FFT instead of one per filter.
-    # A lone filter gains nothing by that, and a wide smooth one would lose its stop band to
+    # A lone filter kappas nothing by that, and a wide smooth one would lose its stop band to
     # rounding.
     lags = tuple(2 * k - 1 for k in filters.shape[2:])
     direct = len(filters) == groups or any(lag > n for lag, n in zip(lags, grid, strict=True))
@@ -51,9 +51,9 @@ def _scale_gram(filters: Tensor, gain: Tensor, grid: tuple[int, ...], groups: in
     single = filters.shape[1] == 1
     if single:
         powers = power(spectra).unflatten(0, (groups, -1))
-        total = torch.einsum("bgm,gm...->bg...", gain.unflatten(1, (groups, -1)), powers)
+        total = torch.einsum("bgm,gm...->bg...", kappa.unflatten(1, (groups, -1)), powers)
     else:
-        total = gram_of_spectra(spectra[None], gain, groups)
+        total = gram_of_spectra(spectra[None], kappa, groups)
     if direct:
         return total
     total = as_complex(total, torch.zeros_like(total)) if single else total
@@ -63,19 +63,19 @@ def _scale_gram(filters: Tensor, gain: Tensor, grid: tuple[int, ...], groups: in
 
 
 def _small_filters_gram(
-    filters: Tensor, gain: Tensor, grid: tuple[int, ...], groups: int
+    filters: Tensor, kappa: Tensor, grid: tuple[int, ...], groups: int
 ) -> Tensor:
     """Compute ``E`` from the few lags of small filters, which is faster than by FFTs.
 
     In memory the frequencies come first, as the solver wants them.
     """
     channels, kernel = filters.shape[1], filters.shape[2:]
-    weighted = gain.view(len(gain), 1, -1, *[1] * len(grid)) * filters.transpose(0, 1)
+    weighted = kappa.view(len(kappa), 1, -1, *[1] * len(grid)) * filters.transpose(0, 1)
     columns = filters.unflatten(0, (groups, -1)).transpose(1, 2).flatten(0, 1)
     lags = CORRELATE[len(grid) - 1](
         weighted.flatten(0, 1), columns, padding=[k - 1 for k in kernel], groups=groups
     )
-    taps = lags.reshape(len(gain), channels, groups, channels, -1).transpose(1, 2).flatten(1, 3)
+    taps = lags.reshape(len(kappa), channels, groups, channels, -1).transpose(1, 2).flatten(1, 3)
     total = tap_spectra(taps.mT, lags.shape[2:], grid).mT
     return total.unflatten(1, (-1, channels)).unflatten(3, (*grid[:-1], -1))
 

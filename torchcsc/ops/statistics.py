@@ -7,6 +7,11 @@ from torch.nn import functional
 CLIPPING = 0.015  # Samples this near to the top of their range may be clipped.
 
 
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Append axes of size 1, to broadcast against ``like``."""
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+
+
 def average(images: Tensor, mask: Tensor | None) -> Tensor:
     axes = tuple(range(1, images.ndim))
     if mask is None:

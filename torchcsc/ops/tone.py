@@ -8,6 +8,7 @@ from torch import Tensor
 SRGB_GAMMA = 2.4
 SRGB_BLACK = -0.055  # the value at which its power law, if continued, would reach zero
 SRGB_TOE = 0.0905  # the share of the way from there to white below which it is a straight line
+LONG_TOE = 0.15  # Changes of linear light are encoded with this toe, which spares the shadows.
 
 
 class ToneCurve(NamedTuple):

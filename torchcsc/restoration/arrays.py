@@ -1,9 +1,10 @@
 """Restore a NumPy array or a PIL image in one call, or estimate its blur."""
 
+import math
+import numbers
 import os
 import warnings
 from collections.abc import Sequence
-from itertools import cycle
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -11,15 +12,17 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.files.samples import full_scale, join_alpha, split_alpha
-from torchcsc.models.restorer import joined
+from torchcsc.files.picture import Picture
+from torchcsc.files.samples import join_alpha, split_alpha
+from torchcsc.models.restorer import Estimates, Options, joined
+from torchcsc.ops.regions import as_region
 from torchcsc.physics.local import Operator
-from torchcsc.progress import Progress, progress_within
+from torchcsc.progress import Progress
 from torchcsc.psf.blind.estimate import Search, find_blur
-from torchcsc.restoration.deblur import Deblur, shared_model
 from torchcsc.restoration.operators import has_psf, is_operator
-from torchcsc.restoration.samples import ArrayDeblur, as_planes, checked_mask, restore_measurement
-from torchcsc.restoration.transparency import visible_mask, with_alpha
+from torchcsc.restoration.samples import as_planes, restore_measurement
+from torchcsc.restoration.settings import Settings, shared_model
+from torchcsc.restoration.stacks import restore_picture
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -84,53 +87,19 @@ def restore(
         >>> sharp.shape, sharp.dtype
         ((24, 32, 3), dtype('uint8'))
     """
+    if isinstance(image, Tensor):
+        raise TypeError("image must be a NumPy array or a PIL image (for tensors, use Deblur)")
     network = shared_model(model, ndim, torch.device(device))
+    options = Options(None, linear_light, bool(mask_clipped), strength, gain, offset, read_noise)
+    region_ = None if region is None else as_region(region)
+    settings = Settings(network, psf, noise, options, memory, progress, ndim, region_)
     if is_operator(psf) and not has_psf(psf):
-        if region is not None:
-            raise ValueError("a region needs a 2-D image, and one PSF or none")
-        settings: Any = {"strength": strength, "memory": memory, "progress": progress}
-        deblur = Deblur(psf, noise, network, ndim=ndim, **settings)
-        found = restore_measurement(deblur, image, mask)
-        return found if full_output else found[0]
-    array = _samples(image, "a NumPy array or a PIL image (for tensors, use Deblur)")
-    colour, alpha = _channels_last(array, ndim, channel_axis)
-    if channel_axis is not None and mask is not None and np.ndim(mask) == array.ndim:
-        mask = np.moveaxis(np.asarray(mask), channel_axis, -1)
-    options: dict[str, Any] = {"model": network, "strength": strength, "linear_light": linear_light}
-    options |= {"memory": memory, "ndim": ndim, "gain": gain, "offset": offset, "region": region}
-    deblurs = [
-        ArrayDeblur(x, noise, device, mask_clipped, full_output, read_noise=read_noise, **options)
-        for x in _psfs(psf, colour, channel_axis)
-    ]
-    white, count = full_scale(array.dtype), colour.shape[-1]
-    mask = visible_mask(None if mask is None else checked_mask(colour, mask), alpha)
-    if len(deblurs) == 1 and channel_axis is None:
-        restored, how = deblurs[0].restore(colour, white, mask, progress)
-        estimates = how.estimates
+        restored, estimates = restore_measurement(np.asarray(image), mask, settings.checked())
     else:
-        mask, results = None if mask is None else np.broadcast_to(mask, colour.shape), []
-        for index, deblur in zip(range(count), cycle(deblurs)):
-            part = np.s_[..., index : index + 1]
-            within = progress_within(progress, index / count, (index + 1) / count)
-            observed = None if mask is None else mask[part]
-            results.append(deblur.restore(colour[part], white, observed, within))
-        restored = np.concatenate([samples for samples, _ in results], axis=-1)
-        estimates = joined([how.estimates for _, how in results])
-    restored = join_alpha(*with_alpha(restored, colour, alpha))
-    if channel_axis is not None:
-        restored = np.moveaxis(restored, -1, channel_axis)
-    elif array.ndim == ndim and restored.shape[-1] == 1:
-        restored = restored[..., 0]
-    result: Any = np.ascontiguousarray(restored, array.dtype)
-    if hasattr(image, "unit"):  # It is a Quantity of Astropy.
-        result = cast(Any, type(image))(result, image.unit, dtype=result.dtype)
-    if not isinstance(image, np.ndarray):
-        from PIL import Image
-
-        from torchcsc.files.pillow import plain
-
-        result = Image.fromarray(result)
-        result.info.update(plain(image).info)
+        array = _samples(image, "a NumPy array or a PIL image")
+        settings = settings.with_options(residual=full_output)
+        restored, estimates = _restore_array(array, mask, settings, channel_axis)
+    result = _like(image, restored)
     return (result, estimates) if full_output else result
 
 
@@ -173,6 +142,66 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
     if found.advice is not None:
         warnings.warn(found.advice, stacklevel=2)
     return found.psf
+
+
+def _restore_array(
+    array: np.ndarray, mask: Any, settings: Settings, channel_axis: int | None
+) -> tuple[np.ndarray, Estimates]:
+    """Restore an array as a picture: of one page, or with a page for each slice of a volume."""
+    ndim, noise = settings.ndim, settings.noise
+    colour, alpha = _channels_last(array, ndim, channel_axis)
+    if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
+        raise TypeError(f"noise must be a number or None, got {noise!r}")
+    if noise is not None and not 0 <= noise < math.inf:
+        raise ValueError(f"noise must be finite and not negative, got {noise}")
+    channels = [
+        settings._replace(blur=x).checked() for x in _psfs(settings.blur, colour, channel_axis)
+    ]
+    if mask is not None:
+        moved = channel_axis is not None and np.ndim(mask) == array.ndim
+        mask = _checked_mask(
+            colour, np.moveaxis(mask, cast(int, channel_axis), -1) if moved else mask
+        )
+    if ndim == 2:
+        pages = colour[None], None if alpha is None else alpha[None]
+        picture = Picture(*pages, independent=channel_axis is not None)
+    else:
+        picture = Picture(colour, axes=(("Z", len(colour)),))
+    result, parts = restore_picture(picture, channels, mask)
+    restored = join_alpha(result.colour, result.alpha)[0 if ndim == 2 else ...]
+    if channel_axis is not None:
+        restored = np.moveaxis(restored, -1, channel_axis)
+    elif array.ndim == ndim and restored.shape[-1] == 1:
+        restored = restored[..., 0]
+    return np.ascontiguousarray(restored, array.dtype), joined([x for _, x in parts])
+
+
+def _like(image: Any, restored: np.ndarray) -> Any:
+    """Return the samples as a PIL image, or as a ``Quantity`` of Astropy, if the image is one."""
+    if hasattr(image, "unit"):
+        return type(image)(restored, image.unit, dtype=restored.dtype)
+    if isinstance(image, np.ndarray):
+        return restored
+    from PIL import Image
+
+    from torchcsc.files.pillow import plain
+
+    result = Image.fromarray(restored)
+    result.info.update(plain(image).info if isinstance(image, Image.Image) else {})
+    return result
+
+
+def _checked_mask(colour: np.ndarray, mask: Any) -> np.ndarray:
+    given = np.asarray(mask)
+    weights = given[..., None] if given.ndim < colour.ndim else given
+    if weights.shape not in (colour.shape, (*colour.shape[:-1], 1)):
+        raise ValueError(f"mask must have shape {colour.shape[:-1]}, got {given.shape}")
+    if weights.dtype.kind not in "biuf":
+        raise TypeError(f"mask must hold booleans or real numbers, got {weights.dtype}")
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("mask must be finite and not negative")
+    # Integer masks are drawn with 1 or with 255, and mean the same.
+    return weights.astype(np.float32) if weights.dtype.kind == "f" else weights != 0
 
 
 def _samples(image: Any, expected: str) -> np.ndarray:

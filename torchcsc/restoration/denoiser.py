@@ -7,8 +7,9 @@ from torch import Tensor
 from torchcsc import checks
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.parameters import DictionaryModule, StorableModule
-from torchcsc.restoration.deblur import denoiser_of, resolve_model
 from torchcsc.restoration.plug_and_play import denoise_complex
+from torchcsc.restoration.settings import Settings, resolve_model
+from torchcsc.restoration.tensors import denoiser_of
 
 
 class Denoiser(StorableModule):
@@ -41,7 +42,7 @@ class Denoiser(StorableModule):
         level = checks.as_tensor("sigma", sigma, images).flatten()
         checks.nonnegative("sigma", level)
         checks.one_or_each("sigma", len(level), len(images))
-        denoise = denoiser_of(self.model)
+        denoise = denoiser_of(Settings(self.model))
         if not image.is_complex():
             return denoise(image, level)
         return denoise_complex(denoise, images, level).view(image.shape)

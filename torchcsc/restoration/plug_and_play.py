@@ -13,9 +13,9 @@ from torch import Tensor
 from torchcsc.ops.boundary import fast_window, padded_window
 from torchcsc.ops.complex_maps import to_complex, to_real
 from torchcsc.ops.fourier import convolve, laplacian_response
+from torchcsc.ops.statistics import per_sample
 from torchcsc.progress import Progress
 from torchcsc.solvers.measurement import Measurement
-from torchcsc.solvers.problem import per_sample
 
 Denoise = Callable[[Tensor, Tensor], Tensor]  # takes real images and their noise levels
 ITERATIONS, LAST_ITERATIONS = 28, 4  # The last ones use the hidden samples too.
@@ -46,7 +46,7 @@ def restore_through(
     chance = torch.rand(values.shape, generator=torch.Generator().manual_seed(SEED))
     hidden, part = (chance < HIDDEN_SHARE).to(values.device), whole
     if noise is None:
-        part = Measurement(operator, values, ~hidden * whole.weight.sqrt(), 2)
+        part = Measurement(operator, values, ~hidden * whole.W2.sqrt(), 2)
         part.place(window, is_complex)
         guess = part.estimate.view(guess.shape)
     image = fitted = window.mirror(to_real(guess) if is_complex else guess)
@@ -60,7 +60,7 @@ def restore_through(
         least = (level / strength / gain).maximum(sigma / 300)
         sigma = (DECAY * sigma).maximum(least)
         rho = per_sample(PRIOR_WEIGHT * (gain * least / sigma).square(), image)
-        fitted = (part if early else whole).prox(image, rho, fitted)
+        fitted = (part if early else whole).prox(rho)(image, fitted)[0]
         # Flips keep the denoiser's errors from adding up at the same places.
         axes = [axis for axis in (2, 3) if number >> (axis - 2) & 1]
         flipped = fitted.flip(axes)
@@ -90,7 +90,7 @@ def _noise_from_residuals(measurement: Measurement, image: Tensor, hidden: Tenso
     The first is below the noise and the second above it, for a linear smoother by the same factor.
     """
     residual = measurement.residual(image).abs()
-    residual = residual.where((measurement.values != 0) & (measurement.weight > 0), torch.nan)
+    residual = residual.where((measurement.values != 0) & (measurement.W2 > 0), torch.nan)
     inner, outer = (
         # Along an axis, CUDA refuses nanmedian in deterministic mode.
         torch.stack(

@@ -1,8 +1,9 @@
-"""The light that photon counts lose when a result is stored as integers."""
+"""What a result loses when it is stored as integers."""
 
 import warnings
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcsc.models.restorer import Estimates
@@ -32,3 +33,22 @@ def after_rounding(result: Tensor, rounded: np.ndarray, estimates: Estimates) ->
             stacklevel=4,
         )
     return estimates._replace(flux=estimates.flux * estimates.flux.new_tensor(kept))
+
+
+def warn_if_clipping(
+    values: Tensor, white: float, dtype: np.dtype, high: float, are_counts: bool
+) -> None:
+    """Warn if values exceed their type. ``high`` is the highest sample that was measured."""
+    top, bottom = torch.stack([values.max(), values.min()]).tolist()
+    lost = top > white + 0.5
+    if not are_counts:
+        # Photographs overshoot black and white a little, and lamps were clipped before.
+        above = high < 0.9 * white and top > 1.1 * white
+        below = bottom < np.iinfo(dtype).min - 0.25 * max(high, 0)
+        lost = dtype.itemsize > 1 and (above or below)
+    if lost:
+        warnings.warn(
+            f"the result runs from {bottom:.0f} to {top:.0f}, so {dtype.name} clips it and "
+            "changes its flux; give floats, or --float",
+            stacklevel=4,
+        )

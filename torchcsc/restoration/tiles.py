@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.memory import free_memory, processes_on, require_memory
-from torchcsc.models.photo.observation import CELL
+from torchcsc.models.photo.preparation.observation import CELL
 from torchcsc.models.restorer import Planes, Restorer
 from torchcsc.physics.varying import interpolated
 from torchcsc.progress import Progress

@@ -10,17 +10,18 @@ from torchcsc import checks
 from torchcsc.backends.conv import suits_convolution
 from torchcsc.ops.boundary import Window, fast_window, padded_window
 from torchcsc.ops.complex_maps import real_filters, to_real
-from torchcsc.ops.fourier import power, spectrum
+from torchcsc.ops.fourier import spectrum
 from torchcsc.ops.geometry import Geometry
 from torchcsc.ops.gram import is_small
 from torchcsc.ops.sampling import Sampling, tiled
 from torchcsc.ops.scales import Layout, split_scales
 from torchcsc.physics.local import Operator
 from torchcsc.runtime import has_values
+from torchcsc.solvers.data_term import DataTerm
 from torchcsc.solvers.measurement import Measurement
 from torchcsc.solvers.methods import METHODS
+from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.prediction import predict_hidden
-from torchcsc.solvers.problem import Problem, per_sample
 from torchcsc.solvers.reduction import reduced
 from torchcsc.solvers.starts import STARTS, Start, first_guess
 from torchcsc.terms import FIDELITIES, Fidelity, Modulus, Penalty, Poisson, Squares
@@ -38,7 +39,8 @@ class Observation(NamedTuple):
 
     def gradient(self, image: Tensor) -> Tensor:
         """Return the gradient of ``½‖W(A image − s)‖²``, for an image on the padded grid."""
-        return self.problem.blur_adjoint(self.problem.gradient(self.problem.blurred(image)))
+        data = self.problem.data
+        return data.H_adjoint(data.gradient(data.H(image)))
 
 
 def check_padding(padding: Any) -> int | str:
@@ -129,38 +131,41 @@ def build_problem(
         period = tuple(map(math.lcm, pattern.shape[1:], geometry.stride[-ndim:]))
         window = Geometry(period).aligned(window, fast=isinstance(form.padding, str))
         sampling = Sampling(pattern, tiled(pattern, window.grid))
-    weight = signal.new_ones(()) if mask is None else mask
-    weight = weight.square() if isinstance(form.fidelity, Squares) else weight
-    if measurement is not None:
-        measurement.place(window, is_complex)
-        weight = per_sample(measurement.curvature, signal)
-    weight = weight.expand_as(signal)
+    if measurement is None:
+        weight = signal.new_ones(()) if mask is None else mask
+        weight = (weight.square() if isinstance(form.fidelity, Squares) else weight).expand_as(
+            signal
+        )
+        on_grid = (
+            [window.pad(x).contiguous() for x in (signal, weight)]
+            if padded
+            else (signal.clone(), weight)
+        )
+        blur = None if psf is None else spectrum(psf, window.grid)
+        lattice = sampling if sampling and sampling.is_lattice() and geometry.phases == 1 else None
+        data: DataTerm = DataTerm(on_grid[0], on_grid[1], blur, form.fidelity, sampling, lattice)
+    else:
+        (data := measurement).place(window, is_complex)
     sparsity = _on_grid(sparsity.to(signal.dtype), len(signal), count, geometry.of_codes(window))
     # A copy, so that a solution outlives the next optimiser step.
     filters = dictionary.to(signal.dtype, copy=True)
     problem = Problem(
         scales=split_scales(filters, layout) if geometry.groups == 1 else (filters,),
-        signal=window.pad(signal).contiguous() if padded else signal.clone(),
-        weight=window.pad(weight).contiguous() if padded else weight,
+        data=data,
         sparsity=sparsity.repeat_interleave(2, 1) if is_complex else sparsity,
-        blur=None if psf is None else spectrum(psf, window.grid),
         nonnegative=form.nonnegative,
         geometry=geometry,
         frame=None if padded else window,
-        fidelity=form.fidelity,
         penalty=form.penalty,
-        sampling=sampling,
-        measurement=measurement,
     )
     init = form.init if METHODS[form.method].is_admm else "zeros"
-    guess = first_guess(init, problem, window, holes=mask is not None)
+    guess = first_guess(init, data, window, holes=mask is not None)
     level = None if noise is None else checks.noise_levels(noise, guess)
     if init == "predict" and level is not None:
-        mtf_squared = None if problem.blur is None else power(problem.blur)
-        guess = predict_hidden(guess, problem.weight == 0, window, mtf_squared, level)
+        guess = predict_hidden(guess, data.weight == 0, window, data.mtf_squared(), level)
     if form.method == "unmasked":  # Its padding counts as data.
-        filled = torch.where(problem.weight > 0, problem.signal, guess)
-        problem = problem._replace(signal=filled, weight=torch.ones_like(filled))
+        data.signal = torch.where(data.weight > 0, data.signal, guess)
+        data.weight = torch.ones_like(guess)
     return Observation(problem, window, guess, batched, level)
 
 

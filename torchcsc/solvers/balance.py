@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.bank import Bank
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import maybe_any
 from torchcsc.solvers.monitor import Monitor
-from torchcsc.solvers.problem import Penalties, Problem, State, Stepped, per_sample
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.state import Rho, State, Stepped
 from torchcsc.solvers.step import Step
-from torchcsc.terms import Squares
 
 PERIOD = 25
 LAST = 400  # ADMM is sure to converge only if ρ settles.
@@ -18,12 +19,11 @@ SETTLED = 1e-5  # Movements under this share of the signal say nothing about ρ.
 
 def needs_balance(problem: Problem, masked: bool) -> Tensor | None:
     """Mark the samples whose ρ must be adapted, or return None if there are none."""
-    operated = problem.blur is not None or problem.measurement is not None
-    if operated or not isinstance(problem.fidelity, Squares):
-        return problem.signal.new_ones(len(problem.signal), dtype=torch.bool)
+    if not problem.data.is_masked_squares():
+        return problem.data.signal.new_ones(len(problem.data.signal), dtype=torch.bool)
     if not masked:
         return None
-    graded = ((problem.weight != 0) & (problem.weight != 1)).flatten(1).any(1)
+    graded = ((problem.data.weight != 0) & (problem.data.weight != 1)).flatten(1).any(1)
     return graded if maybe_any(graded) else None
 
 
@@ -34,10 +34,10 @@ class BalancedStep:
     constant nearby: gradients are exact without passing through them.
     """
 
-    def __init__(self, step: Step, penalties: Penalties, monitor: Monitor, chosen: Tensor) -> None:
+    def __init__(self, step: Step, rho: Rho, monitor: Monitor, chosen: Tensor) -> None:
         self.bank, self.first, self.current = step.bank, step, step
-        self.penalties, self.monitor, self.chosen = penalties, monitor, chosen
-        self.factors = [step.problem.signal.new_ones(len(chosen))]  # for each period so far
+        self.rho, self.monitor, self.chosen = rho, monitor, chosen
+        self.factors = [step.problem.data.signal.new_ones(len(chosen))]  # for each period so far
         self.wanted = self.factors[0]
 
     def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:
@@ -46,43 +46,38 @@ class BalancedStep:
             change = torch.where(self.chosen & ~self.monitor.stopped, self.wanted, 1)
             self.factors.append((self.factors[-1] * change).clamp(*REACH))
             with torch.no_grad():
-                self.monitor.penalties = self.scaled(self.penalties)
+                self.monitor.rho = self.scaled(self.rho)
         begins = period > 0 and iteration == period * PERIOD + 1
         if begins:
             change = self.factors[period] / self.factors[period - 1]
             state = with_duals_over(state, change, self.bank)
         if begins or torch.is_grad_enabled():  # A replay must repeat every operation.
-            self.current = self.first.rescaled(self.scaled(self.penalties, period))
+            self.current = self.first.rescaled(self.scaled(self.rho, period))
         ends = iteration == len(self.factors) * PERIOD
         after, movement = self.current(state, measure=measure or ends)
         if ends:
             assert movement is not None
-            self.wanted = _imbalance(state, after, movement, self.penalties.ratio)
+            self.wanted = _imbalance(state, after, movement, self.rho.ratio)
         return after, movement
 
-    def start(self, guess: Tensor) -> Tensor:
-        return self.first.start(guess)
-
-    def scaled(self, penalties: Penalties, period: int = -1) -> Penalties:
-        return penalties._replace(fit=penalties.fit * self.factors[period])
+    def scaled(self, rho: Rho, period: int = -1) -> Rho:
+        return rho._replace(y1=rho.y1 * self.factors[period])
 
 
 def with_duals_over(state: State, change: Tensor, bank: Bank) -> State:
     """Divide each sample's scaled duals by ``change``, the factor by which its penalties grew.
 
-    After a relaxed step, ``anchor − codes`` is a part of ``u0``. It can nearly cancel the other
+    After a relaxed step, ``p − y0`` is a part of ``u0``. It can nearly cancel the other
     part, so scaling only one of them would throw the iteration far off.
     """
-    change = per_sample(change, state.fit)
-    if state.anchor[0] is not state.codes[0] and maybe_any(change != 1):
+    change = per_sample(change, state.y1)
+    if state.p[0] is not state.y0[0] and maybe_any(change != 1):
         bank.release()
         lerp = Tensor.lerp_ if bank.in_place else Tensor.lerp
-        pairs = zip(state.anchor, state.codes, strict=True)
-        state = state._replace(anchor=tuple(lerp(p, y, 1 - 1 / change) for p, y in pairs))
-    unshrunk = state.blurred + (state.unshrunk - state.blurred) / change
-    return state._replace(
-        pull=state.pull / change, unshrunk=unshrunk, fit_dual=state.fit_dual / change
-    )
+        pairs = zip(state.p, state.y0, strict=True)
+        state = state._replace(p=tuple(lerp(p, y, 1 - 1 / change) for p, y in pairs))
+    T = state.HDy0 + (state.T - state.HDy0) / change
+    return state._replace(q=state.q / change, T=T, u1=state.u1 / change)
 
 
 @torch.no_grad()
@@ -93,9 +88,9 @@ def _imbalance(before: State, after: State, movement: Tensor, ratio: Tensor) -> 
         return (a * b).flatten(1).sum(1)
 
     change = State((), (), *(new - old for new, old in zip(after[2:], before[2:], strict=True)))
-    duals = dot(change.pull, change.unshrunk - change.blurred).abs()
-    duals = duals + dot(change.fit_dual, change.fit_dual)
-    primals = (ratio * movement).sum(1) + dot(change.fit, change.fit)
-    least = SETTLED**2 * dot(after.fit, after.fit) + torch.finfo(duals.dtype).tiny
+    duals = dot(change.q, change.T - change.HDy0).abs()
+    duals = duals + dot(change.u1, change.u1)
+    primals = (ratio * movement).sum(1) + dot(change.y1, change.y1)
+    least = SETTLED**2 * dot(after.y1, after.y1) + torch.finfo(duals.dtype).tiny
     steps = ((duals + least) / (primals + least)).log2() / 2
     return 2 ** (steps.round().clamp(-5, 5) / 2)

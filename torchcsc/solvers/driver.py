@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,23 +11,16 @@ from torchcsc.backends.bank import Bank
 from torchcsc.backends.choice import choose_bank
 from torchcsc.memory import require_memory
 from torchcsc.ops.gram import FEW_CHANNELS
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_tangent, has_values, is_transformed, records_gradient
 from torchcsc.solvers.balance import BalancedStep, with_duals_over
-from torchcsc.solvers.fista import safe_penalties
+from torchcsc.solvers.fista import FistaStep, safe_rho
 from torchcsc.solvers.implicit import attach_gradient
 from torchcsc.solvers.loop import iterate
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.monitor import History, Monitor, StageHistory
-from torchcsc.solvers.problem import (
-    Iteration,
-    Penalties,
-    Problem,
-    State,
-    flatten,
-    per_sample,
-    starting_state,
-    unflatten,
-)
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.state import Iteration, Rho, State, flatten, starting_state, unflatten
 from torchcsc.solvers.step import Step
 
 BACKWARD_MODES = ("unroll", "checkpoint", "implicit")
@@ -41,13 +33,15 @@ class Settings(NamedTuple):
     relaxation: float
     backward: str
     backend: str
-    fit_first: bool = False  # take the first step unrelaxed, straight to the least-squares fit
+    first_unrelaxed: bool = False  # whether the first step goes straight to the least-squares fit
     balanced: Tensor | None = None  # the samples whose ρ is adapted
+    history: bool = False
+    callback: Callable[[int], object] | None = None
 
 
 class Outcome(NamedTuple):
-    state: State  # with the codes and the anchor in one piece each
-    penalties: Penalties
+    state: State  # with y0 and p in one piece each
+    rho: Rho
     method: str
     iterations: Tensor
     history: History | StageHistory | None
@@ -55,55 +49,78 @@ class Outcome(NamedTuple):
 
 
 def solve(
-    problem: Problem,
-    penalties: Penalties | None,
-    start: Tensor | Outcome,
-    settings: Settings,
-    history: bool = False,
-    callback: Callable[[int], object] | None = None,
+    problem: Problem, rho: Rho | None, start: Tensor | Outcome, settings: Settings
 ) -> Outcome:
     """Iterate from a guess at the signal on the grid, or from where an earlier solve ended.
 
-    FISTA takes None for ``penalties`` to choose a safe step.
+    FISTA takes None for ``rho`` to choose a safe step.
     """
-    inputs = [x for x in (*problem.tensors(), *(penalties or ()), start) if isinstance(x, Tensor)]
+    inputs = [x for x in (*problem.tensors(), *(rho or ()), start) if isinstance(x, Tensor)]
     differentiable, backward = records_gradient(*inputs), _backward_mode(settings, inputs)
-    recording, method = differentiable and backward != "implicit", METHODS[settings.method]
-    build = partial(method.step, relaxation=settings.relaxation, iterations=settings.iterations)
-    given = problem if recording else _detached(problem)
+    settings = settings._replace(backward=backward)
+    recording = differentiable and backward != "implicit"
+    constant = problem if recording else problem.detached()
     # FISTA reads the last codes after its step, so that must not overwrite them.
-    request = given.request(recording or not method.is_admm)
+    request = constant.request(recording or not METHODS[settings.method].is_admm)
     kind = choose_bank(request, settings.backend)
     _require_room(problem, settings, differentiable, kind)
-    bank = kind.build(request)
-    penalties = penalties or safe_penalties(given, bank)
-    used = penalties if recording else Penalties(*(x.detach() for x in penalties))
-    step, monitor = build(given, used, bank), Monitor(given, used, settings.tol, history, callback)
+    if recording:
+        return _iterated(problem, rho, start, settings, kind.build(request), True)[0]
+    detached = None if rho is None else Rho(*(x.detach() for x in rho))
+    start = start.detach() if isinstance(start, Tensor) else start
+    outcome, factors = _iterated(constant, detached, start, settings, kind.build(request), False)
+    if not differentiable:
+        return outcome
+    rho = outcome.rho if rho is None else rho._replace(y1=rho.y1 * factors)
+    return outcome._replace(state=_at_fixed_point(problem, rho, outcome, settings))
+
+
+def _iterated(
+    problem: Problem,
+    rho: Rho | None,
+    start: Tensor | Outcome,
+    settings: Settings,
+    bank: Bank,
+    recording: bool,
+) -> tuple[Outcome, Tensor | float]:
+    """Run the iterations, and also return the factors by which they have scaled ρ."""
+    rho = rho or safe_rho(problem, bank)
+    step = _step(problem, rho, bank, settings)
+    monitor = Monitor(problem, rho, settings.tol, settings.history, settings.callback)
     if isinstance(start, Tensor):
-        state = _cold_state(given, step, start if recording else start.detach(), settings)
+        state = _cold_state(problem, bank, start, settings)
     else:
-        state = _warm_state(start, bank, used, settings)
-    checkpointed = recording and backward == "checkpoint"
+        state = _warm_state(start, bank, rho, settings)
     if settings.balanced is not None:
         assert isinstance(step, Step)
-        step = BalancedStep(step, used, monitor, settings.balanced)
+        step = BalancedStep(step, rho, monitor, settings.balanced)
+    checkpointed = recording and settings.backward == "checkpoint"
     with torch.set_grad_enabled(recording):  # An operator's own tensors cannot be detached.
-        state = iterate(step, state, settings.iterations, monitor, checkpointed)
-    if isinstance(step, BalancedStep):
-        penalties, used = step.scaled(penalties), step.scaled(used)
-    state, name = _joined(state, bank), bank.name
+        state = _joined(iterate(step, state, settings.iterations, monitor, checkpointed), bank)
+    factors = step.factors[-1] if isinstance(step, BalancedStep) else 1.0
+    rho, counts = rho._replace(y1=rho.y1 * factors), monitor.counts(settings.iterations)
+    return Outcome(state, rho, settings.method, counts, monitor.history(), bank.name), factors
 
-    if differentiable and not recording:
-        del step
-        bank = _recording_bank(problem, settings)
-        state = state._replace(codes=bank.split(state.codes[0]), anchor=bank.split(state.anchor[0]))
-        step = build(problem, penalties, bank)
-        constant = build(given, used, _recording_bank(given, settings))
-        state = _joined(
-            attach_gradient(state, step, constant, settings.iterations, settings.tol), bank
-        )
-    counts = monitor.counts(settings.iterations)
-    return Outcome(state, used, settings.method, counts, monitor.history(), name)
+
+def _at_fixed_point(problem: Problem, rho: Rho, outcome: Outcome, settings: Settings) -> State:
+    """Give the state that was found without gradients those of the fixed point."""
+
+    def recording_step(problem: Problem, rho: Rho) -> Iteration:
+        request = problem.request(recording=True)
+        return _step(problem, rho, choose_bank(request, settings.backend).build(request), settings)
+
+    step, constant = recording_step(problem, rho), recording_step(problem.detached(), outcome.rho)
+    y0, p = (step.bank.split(maps[0]) for maps in outcome.state[:2])
+    state = outcome.state._replace(y0=y0, p=p)
+    state = attach_gradient(state, step, constant, settings.iterations, settings.tol)
+    return _joined(state, step.bank)
+
+
+def _step(problem: Problem, rho: Rho, bank: Bank, settings: Settings) -> Iteration:
+    split = METHODS[settings.method].split
+    if split is None:
+        return FistaStep(problem, rho, bank, settings.iterations)
+    return Step(problem, rho, bank, settings.relaxation, split)
 
 
 def _backward_mode(settings: Settings, inputs: list[Tensor]) -> str:
@@ -120,63 +137,43 @@ def _backward_mode(settings: Settings, inputs: list[Tensor]) -> str:
     return "unroll"
 
 
-def _recording_bank(problem: Problem, settings: Settings) -> Bank:
-    request = problem.request(recording=True)
-    return choose_bank(request, settings.backend).build(request)
-
-
-def _detached(problem: Problem) -> Problem:
-    return problem._replace(
-        scales=tuple(scale.detach() for scale in problem.scales),
-        signal=problem.signal.detach(),
-        weight=problem.weight.detach(),
-        sparsity=problem.sparsity.detach(),
-        blur=None if problem.blur is None else problem.blur.detach(),
-    )
-
-
 def _joined(state: State, bank: Bank) -> State:
-    codes = bank.join(state.codes)
-    shared = state.anchor[0] is state.codes[0]
-    return state._replace(codes=(codes,), anchor=(codes if shared else bank.join(state.anchor),))
+    y0 = bank.join(state.y0)
+    return state._replace(y0=(y0,), p=(y0 if state.p[0] is state.y0[0] else bank.join(state.p),))
 
 
-def _cold_state(problem: Problem, step: Iteration, guess: Tensor, settings: Settings) -> State:
-    codes = anchor = step.bank.zeros(guess, problem.sparsity.shape[1])
-    if step.bank.in_place and settings.relaxation != 1:
-        anchor = step.bank.zeros(guess, problem.sparsity.shape[1])
-    state = starting_state(codes, anchor, step.start(guess))
-    return _unrelaxed(state, settings.relaxation) if settings.fit_first else state
+def _cold_state(problem: Problem, bank: Bank, guess: Tensor, settings: Settings) -> State:
+    split, a = METHODS[settings.method].split, settings.relaxation
+    y0 = p = bank.zeros(guess, problem.sparsity.shape[1])
+    if bank.in_place and a != 1:
+        p = bank.zeros(guess, problem.sparsity.shape[1])
+    state = starting_state(y0, p, guess if split is None else split.start(problem.data, guess))
+    if not settings.first_unrelaxed:
+        return state
+    # From here, a relaxed MD step lands where an unrelaxed one would. Otherwise the smooth maps
+    # overshoot by most of the image, and ring for some 30 iterations.
+    y1 = state.y1 / (a * (2 - a))
+    return state._replace(y1=y1, u1=(a - 1) * y1)
 
 
-def _unrelaxed(state: State, relaxation: float) -> State:
-    """The cold start from which a relaxed MD step lands where an unrelaxed one would.
-
-    Otherwise the smooth maps overshoot by most of the image, and ring for some 30 iterations.
-    """
-    fit = state.fit / (relaxation * (2 - relaxation))
-    return state._replace(fit=fit, fit_dual=(relaxation - 1) * fit)
-
-
-def _warm_state(earlier: Outcome, bank: Bank, penalties: Penalties, settings: Settings) -> State:
-    """A detached copy, with the scaled duals converted to the new penalties."""
+def _warm_state(earlier: Outcome, bank: Bank, rho: Rho, settings: Settings) -> State:
+    """Return a detached copy of the earlier state, with its scaled duals converted to ``rho``."""
     state = unflatten([tensor.detach() for tensor in flatten(earlier.state)])
-    codes = anchor = bank.split(state.codes[0].clone())
+    y0 = p = bank.split(state.y0[0].clone())
     if not METHODS[settings.method].is_admm:  # FISTA's momentum starts again.
-        return state._replace(codes=codes, anchor=anchor, unshrunk=state.blurred)
+        return state._replace(y0=y0, p=p, T=state.HDy0)
     if settings.relaxation != 1:
-        anchor = bank.split(state.anchor[0].clone())
-    state = state._replace(codes=codes, anchor=anchor)
-    change = (penalties.fit / earlier.penalties.fit).detach()
+        p = bank.split(state.p[0].clone())
+    state, change = state._replace(y0=y0, p=p), (rho.y1 / earlier.rho.y1).detach()
     if earlier.method == "md":
         return with_duals_over(state, change, bank)
-    return state._replace(fit_dual=state.fit_dual / per_sample(change, state.fit))
+    return state._replace(u1=state.u1 / per_sample(change, state.y1))
 
 
 def _require_room(
     problem: Problem, settings: Settings, differentiable: bool, kind: type[Bank]
 ) -> None:
-    signal = problem.signal
+    signal = problem.data.signal
     if not has_values(signal):
         return
     batch, grid = len(signal), problem.code_grid()

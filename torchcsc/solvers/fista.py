@@ -3,11 +3,11 @@
 import math
 
 import torch
-from torch import Tensor
 
 from torchcsc.backends.bank import Bank, Shrinkage
-from torchcsc.ops.fourier import power
-from torchcsc.solvers.problem import Penalties, Problem, State, Stepped, per_sample
+from torchcsc.ops.statistics import per_sample
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.state import Rho, State, Stepped
 
 POWER_STEPS = 12
 MARGIN = 1.08  # Power iteration comes from below. FISTA is stable down to three quarters.
@@ -15,56 +15,48 @@ LEVELS = 16  # in an octave
 
 
 class FistaStep:
-    """The state's ``anchor`` is the point that momentum leads to, and ``unshrunk`` its image."""
+    """A proximal gradient step of length ``1/ρ`` from the point ``p``, whose image is ``T = HDp``.
 
-    def __init__(self, problem: Problem, penalties: Penalties, bank: Bank, length: int) -> None:
-        self.bank, self.problem = bank, problem
-        self.rate = -1 / per_sample(penalties.fit, problem.signal)
-        self.shrinkage = problem.shrinkage(penalties, torch.ones_like(penalties.ratio), 1.0)
-        self.steady_momentum = max(1 - 20 / length, 0.5)
+    y0 = soft(p − DᵀHᵀW²(T − s) / ρ, λα/ρ)
+    p  = y0 + momentum · (y0 − last y0)
+    """
+
+    def __init__(self, problem: Problem, rho: Rho, bank: Bank, iterations: int) -> None:
+        self.bank, self.data = bank, problem.data
+        self.rate = -1 / per_sample(rho.y1, self.data.signal)
+        self.shrinkage = problem.shrinkage(rho, torch.ones_like(rho.ratio), 1.0)
+        self.steady_momentum = max(1 - 20 / iterations, 0.5)
 
     def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:
         momentum = (iteration - 1) / (iteration + 2) if iteration else self.steady_momentum
-        pull = self.problem.blur_adjoint(self.rate * self.problem.gradient(state.unshrunk))
-        codes, _, synthesis, movement = self.bank.shrink(
-            state.codes, state.anchor, pull, self.shrinkage, measure
-        )
-        blurred = self.problem.blurred(synthesis)
-        pairs = zip((*codes, blurred), (*state.codes, state.blurred), strict=True)
-        *anchor, ahead = (new.lerp(old, -momentum) if momentum else new for new, old in pairs)
-        state = state._replace(codes=codes, anchor=tuple(anchor), unshrunk=ahead)
-        return state._replace(synthesis=synthesis, blurred=blurred), movement
-
-    def start(self, guess: Tensor) -> Tensor:
-        return guess
+        q = self.data.H_adjoint(self.rate * self.data.gradient(state.T))
+        y0, _, Dy0, movement = self.bank.shrink(state.y0, state.p, q, self.shrinkage, measure)
+        HDy0 = self.data.H(Dy0)
+        pairs = zip((*y0, HDy0), (*state.y0, state.HDy0), strict=True)
+        *p, T = (new.lerp(old, -momentum) if momentum else new for new, old in pairs)
+        return state._replace(y0=y0, p=tuple(p), Dy0=Dy0, HDy0=HDy0, T=T), movement
 
 
 @torch.no_grad()
-def safe_penalties(problem: Problem, bank: Bank) -> Penalties:
+def safe_rho(problem: Problem, bank: Bank) -> Rho:
     """Return one over the step, from a bound on the data term's Lipschitz constant.
 
     It is rounded up to one of a few levels, so it is constant nearby, and gradients are exact
     without passing through it.
     """
-    like, filters = problem.signal.detach(), problem.sparsity.shape[1]
+    data, filters = problem.data, problem.sparsity.shape[1]
+    like, hessian = data.signal.detach(), data.hessian()
     index = torch.arange(math.prod(like.shape[1:]), device=like.device) % 65537
     image = ((index * index * 7919 % 65537) / 65537 - 0.4).to(like.dtype).view(1, *like.shape[1:])
-    # An operator's norm can be far below the product of its parts' norms, so it is iterated too.
-    whole = problem.measurement is not None or problem.sampling is not None
-    image = image.expand_as(like) if whole else image
+    image = image if hessian is None else image.expand_as(like)
     zeros, ones = bank.zeros(image, filters), like.new_ones(1, filters)
     linear = Shrinkage(per_sample(ones, image), per_sample(0 * ones, image), 1.0, False)
     for _ in range(POWER_STEPS):
         image = image / per_sample(image.flatten(1).norm(dim=1) + 1e-30, image)
-        if problem.measurement is not None:
-            image = problem.measurement.normal(image)
-        elif whole:
-            image = problem.blur_adjoint(problem.weight * problem.blurred(image))
-        image = bank.shrink(zeros, zeros, image, linear, False).synthesis
+        image = image if hessian is None else hessian(image)
+        image = bank.shrink(zeros, zeros, image, linear, False).Dy0
     bound = MARGIN * image.flatten(1).norm(dim=1)
-    if not whole:
-        bound = bound * problem.weight.flatten(1).amax(1)
-    if not whole and problem.blur is not None:
-        bound = bound * power(problem.blur).flatten(1).amax(1)
+    for factor in (data.weight, data.mtf_squared()) if hessian is None else ():
+        bound = bound if factor is None else bound * factor.flatten(1).amax(1)
     level = ((bound.detach() + 1e-20).log2() * LEVELS).ceil()
-    return Penalties(2 ** (level / LEVELS), ones)
+    return Rho(2 ** (level / LEVELS), ones)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.runtime import full_precision, has_values
-from torchcsc.solvers.problem import Iteration, State, flatten, unflatten
+from torchcsc.solvers.state import Iteration, State, flatten, unflatten
 
 ACCEPTED_RESIDUAL = 1e-3
 Tensors = Sequence[Tensor]
@@ -32,10 +32,10 @@ def attach_gradient(
 
     ``constant_step`` is the same step, built from detached tensors.
     """
-    following, _ = step(state)
+    stepped, _ = step(state)
     adjoint = _Adjoint(constant_step, iterations, tol)
     # Views, because the compiler refuses one tensor as two arguments.
-    steps = [tensor.view_as(tensor) for tensor in flatten(following)]
+    steps = [tensor.view_as(tensor) for tensor in flatten(stepped)]
     return unflatten(list(_FixedPoint.apply(adjoint, flatten(state), *steps)))
 
 

@@ -6,10 +6,11 @@ from torch import Tensor
 from torchcsc.backends.fourier import correlate
 from torchcsc.ops.complex_maps import modulus
 from torchcsc.ops.fourier import invert, spectrum, transform
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_values
 from torchcsc.solvers import driver
-from torchcsc.solvers.penalties import RELAXATION, automatic_penalties
-from torchcsc.solvers.problem import Problem, per_sample
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.rho import RELAXATION, automatic_rho
 
 
 def lambda_max(problem: Problem, guess: Tensor, iterations: int) -> Tensor:
@@ -18,20 +19,20 @@ def lambda_max(problem: Problem, guess: Tensor, iterations: int) -> Tensor:
     That is the largest ``|DᵀW²e| / sparsity``, with ``e`` what the unpenalised codes cannot fit.
     """
     free = problem.sparsity == 0
-    fitted = torch.zeros_like(problem.signal)
+    fitted = torch.zeros_like(problem.data.signal)
     if has_values(free) and free.any():
         barrier = torch.zeros_like(problem.sparsity).masked_fill(~free, torch.inf)
         barred = problem._replace(sparsity=barrier)
         # Penalties for a λ of the right order: that which ignores the unpenalised codes, cut down.
         rough = per_sample(_largest_correlation(problem, fitted) / 30, fitted)
-        penalties = automatic_penalties(problem._replace(sparsity=rough * problem.sparsity))
+        penalties = automatic_rho(problem._replace(sparsity=rough * problem.sparsity))
         settings = driver.Settings(iterations, None, "md", RELAXATION, "unroll", "fft")
-        fitted = driver.solve(barred, penalties, guess, settings).state.blurred
+        fitted = driver.solve(barred, penalties, guess, settings).state.HDy0
     return _largest_correlation(problem, fitted)
 
 
 def _largest_correlation(problem: Problem, fitted: Tensor) -> Tensor:
-    weighted = problem.geometry.split(-problem.blur_adjoint(problem.gradient(fitted)))
+    weighted = problem.geometry.split(-problem.data.H_adjoint(problem.data.gradient(fitted)))
     grid = weighted.shape[2:]
     weighted = transform(weighted, len(grid))
     parts = 2 if problem.is_complex() else 1

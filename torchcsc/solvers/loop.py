@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchcsc.memory import release_freed_memory
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_values
 from torchcsc.solvers.monitor import Monitor
-from torchcsc.solvers.problem import Iteration, State, flatten, per_sample, unflatten
+from torchcsc.solvers.state import Iteration, State, flatten, unflatten
 
 
 def iterate(
@@ -23,8 +24,8 @@ def iterate(
         for first in range(0, iterations, length):
             segment = numbers[first : first + length]
             state, kept = checkpoint(_run, step, state, kept, segment, monitor, use_reentrant=False)
-            large = state.fit.is_cpu and sum(x.numel() for x in state.codes) > 2**17
-            if large and has_values(state.fit):
+            large = state.y1.is_cpu and sum(x.numel() for x in state.y0) > 2**17
+            if large and has_values(state.y1):
                 release_freed_memory()
             if monitor.last is not None:
                 break

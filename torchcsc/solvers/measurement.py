@@ -1,8 +1,8 @@
-"""The data term ``½‖W(A y − s)‖²`` of an operator that is more than a convolution and a mask."""
+"""The data term of an operator that is more than a convolution and a mask."""
 
 import weakref
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -11,17 +11,21 @@ from torchcsc import checks
 from torchcsc.ops import conjugate_gradients
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.complex_maps import to_complex, to_real
+from torchcsc.ops.statistics import per_sample
 from torchcsc.physics.fourier import MaskedFourier
 from torchcsc.physics.local import LinearMap, LocalOperator, Operator
 from torchcsc.runtime import has_values
+from torchcsc.solvers.data_term import DataTerm, Prox
 
 ADJOINT_TOLERANCE = 5e-4
 CONSTANT_RIDGE = 1e-4  # An operator that hardly sees a constant must not make up a large one.
 _tested: weakref.WeakValueDictionary[tuple, Any] = weakref.WeakValueDictionary()
 
 
-class Measurement:
-    """What an operator measured, and the maps between that and real images on the padded grid.
+class Measurement(DataTerm):
+    """The data term ``½‖W(A z − s)‖²`` of any operator, for real images ``z`` on the padded grid.
+
+    Its ``signal`` is ``estimate`` on that grid, and its ``weight`` is ``curvature``.
 
     Attributes:
         estimate: A first guess at the signal, in the shape that the operator takes.
@@ -39,8 +43,8 @@ class Measurement:
         self.values, mask = checks.observed(
             "measurement", checks.floating("measurement", values), mask
         )
-        self.weight = self.values.real.new_ones(()) if mask is None else mask.square()
-        back = operator.A_adjoint(self.weight * self.values)
+        self.W2 = self.values.real.new_ones(()) if mask is None else mask.square()
+        back = operator.A_adjoint(self.W2 * self.values)
         self.batched = isinstance(back, Tensor) and back.ndim == ndim + 2
         self.batch = len(checks.batched("A_adjoint(measurement)", back, ndim, complex=True))
         if self.batch != 1 and values.shape[:1] != (self.batch,):
@@ -77,31 +81,46 @@ class Measurement:
             into, out_of = (to_real, to_complex) if is_complex else (torch.clone, torch.clone)
             self._forward = lambda image: out_of(forward(image)).view(self.values.shape)
             self._adjoint = lambda values: adjoint(into(values if self.batched else values[None]))
-        self._right = self._adjoint(self.weight * self.values)
+        self._right, self.signal = self._adjoint(self.W2 * self.values), self._image(self.estimate)
+        inner = window.crop(self.signal)
+        self.weight = window.pad(per_sample(self.curvature, inner).expand_as(inner))
+
+    def is_masked_squares(self) -> bool:
+        return False
 
     def cost(self, image: Tensor) -> Tensor:
         """Return the data term of each sample."""
-        return self._total(self.weight * _power(self.residual(image))) / 2
+        return self._total(self.W2 * _power(self.residual(image))) / 2
 
     def residual(self, image: Tensor) -> Tensor:
         return self._forward(image) - self.values
 
-    def normal(self, image: Tensor) -> Tensor:
+    def hessian(self) -> LinearMap:
+        return self._normal
+
+    def _normal(self, image: Tensor) -> Tensor:
         """Apply ``AᵀW²A``."""
-        return self._adjoint(self.weight * self._forward(image))
+        return self._adjoint(self.W2 * self._forward(image))
 
     def gradient(self, image: Tensor) -> Tensor:
-        return self.normal(image) - self._right
+        return self._normal(image) - self._right
 
-    def prox(self, point: Tensor, rho: Tensor, start: Tensor) -> Tensor:
-        """Solve ``(AᵀW²A + ρ) y = AᵀW²s + ρ · point``, from ``start`` if that takes iterations."""
-        if type(self.operator) is MaskedFourier:
-            ridge = rho if self.batched else rho[0]
-            slope = self._signal(self.gradient(point))
-            return point - self._image(self.operator.solve_normal(slope, self.weight, ridge))
-        return conjugate_gradients.solve(
-            lambda y: self.normal(y) + rho * y, self._right + rho * point, start
-        )
+    def prox(self, rho: Tensor) -> Prox:
+        """Return the step that solves ``(AᵀW²A + ρ) y1 = AᵀW²s + ρv``."""
+
+        def solve(v: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+            if type(self.operator) is MaskedFourier:
+                slope, ridge = self._signal(self.gradient(v)), rho if self.batched else rho[0]
+                y1 = v - self._image(self.operator.solve_normal(slope, self.W2, ridge))
+            else:
+                right = self._right + rho * v
+                y1 = conjugate_gradients.solve(lambda y: self._normal(y) + rho * y, right, last)
+            return y1, v - y1
+
+        return solve
+
+    def reweighted(self, factors: Tensor) -> NoReturn:
+        raise ValueError("weight needs an operator that is a Blur, Downsample or Mosaic")
 
     def _first_guess(self, back: Tensor) -> Tensor:
         """Fit a constant, and take one exact step of steepest descent from there.
@@ -111,16 +130,16 @@ class Measurement:
         each, flat = (-1, *[1] * (back.ndim - 1)), torch.ones_like(back)
         seen = self.operator.A(flat)
         ridge = CONSTANT_RIDGE * self.curvature * self._total(flat.real)
-        level = self._total(back) / (self._total(self.weight * _power(seen)) + ridge)
+        level = self._total(back) / (self._total(self.W2 * _power(seen)) + ridge)
         constant = level.view(each) * flat
-        slope = self.operator.A_adjoint(self.weight * (self.values - self.operator.A(constant)))
+        slope = self.operator.A_adjoint(self.W2 * (self.values - self.operator.A(constant)))
         return constant + slope / self._curvature(slope, self.operator.A(slope)).view(each)
 
     def _curvature(self, direction: Tensor, measured: Tensor) -> Tensor:
         """Return the data term's second derivative along a direction, given ``A`` of it."""
         energy, response = (
             self._total(_power(direction)),
-            self._total(self.weight * _power(measured)),
+            self._total(self.W2 * _power(measured)),
         )
         return response.where(response > 0, 1) / energy.where(response > 0, 1)
 

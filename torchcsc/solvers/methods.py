@@ -2,11 +2,7 @@
 
 from typing import NamedTuple
 
-from torchcsc.backends.bank import Bank
-from torchcsc.solvers.fista import FistaStep
-from torchcsc.solvers.problem import Iteration, Penalties, Problem
 from torchcsc.solvers.splits import MaskDecoupling, MaskSimulation, Unmasked
-from torchcsc.solvers.step import Step
 
 
 class Method(NamedTuple):
@@ -16,13 +12,6 @@ class Method(NamedTuple):
     @property
     def is_admm(self) -> bool:
         return self.split is not None
-
-    def step(
-        self, problem: Problem, penalties: Penalties, bank: Bank, relaxation: float, iterations: int
-    ) -> Iteration:
-        if self.split is None:
-            return FistaStep(problem, penalties, bank, iterations)
-        return Step(problem, penalties, bank, self.split(problem, penalties, relaxation))
 
 
 METHODS = {

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchcsc.backends.bank import Bank
 from torchcsc.ops.scales import energies
-from torchcsc.solvers.problem import Penalties, Problem, State
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.state import Rho, State
 
 
 class History(NamedTuple):
@@ -32,17 +33,17 @@ class Monitor:
     def __init__(
         self,
         problem: Problem,
-        penalties: Penalties,
+        rho: Rho,
         tol: float | None,
         history: bool,
         callback: Callable[[int], object] | None,
     ) -> None:
-        self.problem, self.penalties = problem, penalties
+        self.problem, self.rho = problem, rho
         self.tol, self.keeps_history, self.callback = tol, history, callback
         self.measures = history or tol is not None
         self.seen = 0
         self.rows: list[Tensor] = []
-        self.stopped = problem.signal.new_zeros(len(problem.signal), dtype=torch.bool)
+        self.stopped = problem.data.signal.new_zeros(len(problem.data.signal), dtype=torch.bool)
         self.stops: dict[int, Tensor] = {}  # iteration: the samples that it completes
         self.last: int | None = None  # the iteration that completes the last sample
 
@@ -71,7 +72,7 @@ class Monitor:
     def _assess(self, before: State, after: State, movement: Tensor, bank: Bank) -> None:
         primal, dual = self._residuals(before, after, movement)
         if self.keeps_history:
-            objective = self.problem.objective(bank.join(after.codes), after.blurred)
+            objective = self.problem.objective(bank.join(after.y0), after.HDy0)
             row = torch.stack([objective, primal, dual])
             self.rows.append(torch.where(self.stopped, self.rows[-1], row) if self.rows else row)
         if self.tol is not None:
@@ -83,17 +84,17 @@ class Monitor:
 
     def _residuals(self, before: State, after: State, movement: Tensor) -> tuple[Tensor, Tensor]:
         """Both in the signal's units, and relative to its norm."""
-        problem, penalties = self.problem, self.penalties
+        problem, rho = self.problem, self.rho
         tiny = torch.finfo(movement.dtype).tiny
         # A dual variable moves by its constraint's violation; that of x = y0 is seen through D.
-        violation = (after.unshrunk - after.blurred) - (before.unshrunk - before.blurred)
-        primal = _energy(violation) + _energy(after.fit_dual - before.fit_dual)
+        violation = (after.T - after.HDy0) - (before.T - before.HDy0)
+        primal = _energy(violation) + _energy(after.u1 - before.u1)
         norms = energies(problem.scales).clamp_min(tiny)
-        dual = (penalties.codes().square() * movement / norms).sum(1)
-        dual = dual + penalties.fit.square() * _energy(after.fit - before.fit)
+        dual = (rho.y0().square() * movement / norms).sum(1)
+        dual = dual + rho.y1.square() * _energy(after.y1 - before.y1)
         return (
-            (primal / _energy(problem.signal).clamp_min(tiny)).sqrt(),
-            (dual / _energy(problem.weight * problem.signal).clamp_min(tiny)).sqrt(),
+            (primal / _energy(problem.data.signal).clamp_min(tiny)).sqrt(),
+            (dual / _energy(problem.data.weight * problem.data.signal).clamp_min(tiny)).sqrt(),
         )
 
 

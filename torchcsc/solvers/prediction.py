@@ -16,8 +16,8 @@ from torchcsc.ops.fourier import convolve, invert, laplacian_response, last_axes
 from torchcsc.ops.inverse import positive_inverse
 from torchcsc.ops.pairs import as_complex
 from torchcsc.ops.products import exact_product
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import maybe_any
-from torchcsc.solvers.problem import per_sample
 
 MOST_ITERATIONS = 20
 TOLERANCE = 1e-3  # the error's energy per hidden sample, over the model's conditional variance

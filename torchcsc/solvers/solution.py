@@ -10,8 +10,10 @@ from torchcsc.ops.complex_maps import to_complex
 from torchcsc.ops.fourier import invert, spectrum, transform
 from torchcsc.ops.geometry import stuffed
 from torchcsc.ops.scales import stack_scales
-from torchcsc.solvers.driver import Outcome
-from torchcsc.solvers.problem import Problem
+from torchcsc.solvers.arguments import Observation
+from torchcsc.solvers.driver import Outcome, Settings, solve
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.state import Rho
 
 
 class Solution:
@@ -28,7 +30,7 @@ class Solution:
     def __init__(self, problem: Problem, window: Window, outcome: Outcome, batched: bool) -> None:
         self._problem, self._window, self._outcome = problem, window, outcome
         self._batched = batched
-        self.codes = self._shaped(self._typed(outcome.state.codes[0]))
+        self.codes = self._shaped(self._typed(outcome.state.y0[0]))
         self.iterations = self._shaped(outcome.iterations)
         self.history = outcome.history
         self.backend = outcome.backend
@@ -37,7 +39,7 @@ class Solution:
     def objective(self) -> Tensor:
         """The data term plus the penalty, at the codes: ``(batch,)``."""
         state = self._outcome.state
-        return self._shaped(self._problem.objective(state.codes[0], state.blurred))
+        return self._shaped(self._problem.objective(state.y0[0], state.HDy0))
 
     def crop(self, maps: Tensor) -> Tensor:
         """The part of anything on the codes' grid that lies over the signal."""
@@ -45,13 +47,13 @@ class Solution:
 
     def reconstruct(self) -> Tensor:
         """``Dx``: ``(batch, channels, *size)``. It is sharp if the solve was given a PSF."""
-        image = self._typed(self._outcome.state.synthesis)
+        image = self._typed(self._outcome.state.Dy0)
         return self._shaped(image if self._problem.frame else self._window.crop(image)).clone()
 
     def components(self) -> Tensor:
         """Each filter's share of ``reconstruct()``: ``(batch, filters, channels, *size)``."""
         grid, geometry = self._window.grid, self._problem.geometry
-        codes = stuffed(self._outcome.state.codes[0], geometry.stride[-len(grid) :])
+        codes = stuffed(self._outcome.state.y0[0], geometry.stride[-len(grid) :])
         filters = geometry.ungrouped(stack_scales(self._problem.scales))
         spectra = spectrum(geometry.spread(filters), grid)
         shares = invert(transform(codes, len(grid)).unsqueeze(2) * spectra, grid)
@@ -71,19 +73,29 @@ class Solution:
 
 
 def cropped_codes(solution: Solution, dtype: torch.dtype) -> Tensor:
-    """What a layer returns: contiguous, in its input's dtype, and safe to change in place."""
+    """Return a contiguous copy of the codes over the signal, in the input's dtype."""
     codes = solution._problem.geometry.of_codes(solution._window).cropped_copy(solution.codes)
     dtype = codes.dtype if codes.is_complex() or dtype.is_complex else dtype
     return codes.to(dtype).contiguous()
 
 
-def resumed(earlier: Solution, problem: Problem, method: str) -> Outcome:
-    """The end of an earlier solve, checked as the start of a new one."""
+def solved(
+    observation: Observation, rho: Rho | None, settings: Settings, earlier: Solution | None = None
+) -> Solution:
+    """Solve from the observation's first guess, or go on from an ``earlier`` solution."""
+    problem, window, guess, batched, *_ = observation
+    start = guess if earlier is None else _resumed(earlier, problem, settings.method)
+    return Solution(problem, window, solve(problem, rho, start, settings), batched)
+
+
+def _resumed(earlier: Solution, problem: Problem, method: str) -> Outcome:
+    """Return the end of an earlier solve, checked as the start of a new one."""
     if not isinstance(earlier, Solution):
         raise TypeError(f"warm_start must be a Solution, got {type(earlier).__name__}")
     came, expected = (
-        f"{p.sparsity.shape[1]} filters on a padded signal {tuple(p.signal.shape)} of "
-        f"{p.signal.dtype} on {p.signal.device}, for codes {p.code_grid()}, by method {name!r}"
+        f"{p.sparsity.shape[1]} filters on a padded signal {tuple(p.data.signal.shape)} of "
+        f"{p.data.signal.dtype} on {p.data.signal.device}, for codes {p.code_grid()}, "
+        f"by method {name!r}"
         for p, name in ((earlier._problem, earlier._outcome.method), (problem, method))
     )
     if came != expected:

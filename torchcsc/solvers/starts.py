@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 
 from torchcsc.ops.boundary import Window, fill_holes
-from torchcsc.solvers.problem import Problem
+from torchcsc.solvers.data_term import DataTerm
 
 STARTS = ("zeros", "zero_pad", "symmetric")
 Start = str | Callable[[Tensor, Tensor], Tensor]
 
 
-def first_guess(init: Start, problem: Problem, window: Window, holes: bool) -> Tensor:
+def first_guess(init: Start, data: DataTerm, window: Window, holes: bool) -> Tensor:
     """``holes`` says whether the mask may have zeros inside the window."""
-    signal = problem.signal
+    signal = data.signal
     if init == "zeros":
         return torch.zeros_like(signal)
     if init == "zero_pad":
         return signal
-    observed = (problem.weight > 0).to(signal.dtype)
+    observed = (data.weight > 0).to(signal.dtype)
     if callable(init):
         guess = init(signal.clone(), observed)
         if not isinstance(guess, Tensor) or guess.shape != signal.shape:

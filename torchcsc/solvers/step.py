@@ -1,7 +1,7 @@
 """One ADMM iteration, in the collapsed form that docs/method.md derives.
 
 It is a data step, which knows the operator and the data term, and then a code step, which knows
-the dictionary and the thresholds. Unrolled networks are built from the same two.
+the dictionary and the thresholds. ``Step`` assembles them, for the layer and for unrolled networks.
 """
 
 import copy
@@ -14,88 +14,92 @@ from torchcsc.ops.fourier import invert, power, spectrum, transform
 from torchcsc.ops.gram import gram, gram_of_spectra
 from torchcsc.ops.sampling import aliased
 from torchcsc.ops.scales import stack_scales
+from torchcsc.ops.statistics import per_sample
 from torchcsc.solvers.linear_system import GramSolver
-from torchcsc.solvers.problem import Penalties, Problem, State, Stepped, per_sample
-from torchcsc.solvers.splits import Unmasked
+from torchcsc.solvers.objective import Problem
+from torchcsc.solvers.splits import MaskDecoupling, Unmasked
+from torchcsc.solvers.state import Rho, State, Stepped
 
 
 class DataStep:
-    """The x-step, and the updates of ``y1`` and ``u1``. It leaves its result in ``state.pull``."""
+    """The x-step, and the split's update of ``y1`` and ``u1``. With the relaxation ``a``:
 
-    def __init__(self, problem: Problem, split: Unmasked, compiled: bool = False) -> None:
-        self.problem, self.split = problem, split
-        self.gram, system = _grams(problem, split.gain)
-        self.solver = GramSolver(system, split.ridge, problem.code_grid(), compiled)
-        self.ridge = per_sample(split.ridge, problem.signal)
+    r  = (ridge + H E Hᵀ)⁻¹ (target − 2 HDy0 + T),    where E = D κ Dᵀ
+    q += a (r − q)
+    T += a (HDy0 + H E Hᵀ r − T)
+    """
+
+    def __init__(self, problem: Problem, split: Unmasked, compiled: bool) -> None:
+        self.geometry, self.split = problem.geometry, split
+        self.E, blurred = _grams(problem, split.kappa)
+        self.solver = GramSolver(blurred, split.ridge, problem.code_grid(), compiled)
+        self.ridge = per_sample(split.ridge, problem.data.signal)
 
     def __call__(self, state: State) -> State:
-        split, geometry = self.split, self.problem.geometry
+        split, geometry, a = self.split, self.geometry, self.split.relaxation
         target = split.target(state)
-        shortfall = target + state.unshrunk - state.blurred
-        phases = geometry.split(shortfall - state.blurred)  # Dz = 2·Dy0 − D(y0 + u0)
-        residual = geometry.merge(self.solver(phases))  # r
-        # Dy0 + E·r, found by subtraction so that E is never applied.
-        unshrunk = torch.addcmul(shortfall, self.ridge, residual, value=-1)
-        fit, fit_dual = split.update(state, target, residual)
-        return state._replace(
-            pull=relax(state.pull, residual, split.relaxation),
-            unshrunk=relax(state.unshrunk, unshrunk, split.relaxation),
-            fit=fit,
-            fit_dual=fit_dual,
-        )
+        partial_sum = target + state.T - state.HDy0
+        r = geometry.merge(self.solver(geometry.split(partial_sum - state.HDy0)))
+        # The first equation gives H E Hᵀ r by subtraction, so E is never applied.
+        T = torch.addcmul(partial_sum, self.ridge, r, value=-1)
+        y1, u1 = split.update(state, target, r)
+        return state._replace(q=relax(state.q, r, a), T=relax(state.T, T, a), y1=y1, u1=u1)
 
 
 class CodeStep:
-    """The update ``y0 = soft(anchor + gain · Dᵀ image)``, and the synthesis ``D y0``."""
+    """The only work on all code maps, which a back end does. Given the image ``Hᵀq``:
+
+    y0 = soft(p + κ Dᵀ Hᵀq, λα/ρ)
+    p += a (y0 − p)
+    """
 
     def __init__(self, bank: Bank, shrinkage: Shrinkage) -> None:
         self.bank, self.shrinkage = bank, shrinkage
 
     def __call__(self, state: State, image: Tensor, measure: bool = False) -> Stepped:
-        shrunk = self.bank.shrink(state.codes, state.anchor, image, self.shrinkage, measure)
-        codes, anchor, synthesis, movement = shrunk
-        return state._replace(codes=codes, anchor=anchor, synthesis=synthesis), movement
+        y0, p, Dy0, movement = self.bank.shrink(state.y0, state.p, image, self.shrinkage, measure)
+        return state._replace(y0=y0, p=p, Dy0=Dy0), movement
 
 
 class Step:
-    """Holds what stays the same from one iteration to the next; calling it advances a state."""
+    """Holds what stays the same from one iteration to the next. Calling it advances a state."""
 
-    def __init__(self, problem: Problem, penalties: Penalties, bank: Bank, split: Unmasked) -> None:
-        self.problem, self.bank = problem, bank
-        self.blur, self.adjoint = problem.blur_operators()
-        self.data_step = DataStep(problem, split, compiled=bank.name == "kernel")
-        self.code_step = CodeStep(bank, problem.shrinkage(penalties, split.gain, split.relaxation))
+    def __init__(
+        self,
+        problem: Problem,
+        rho: Rho,
+        bank: Bank,
+        relaxation: float = 1.0,
+        kind: type[Unmasked] = MaskDecoupling,
+    ) -> None:
+        self.problem, self.bank, split = problem, bank, kind(problem.data, rho, relaxation)
+        self.H, self.H_adjoint = problem.data.H_and_adjoint()
+        self.data_step = DataStep(problem, split, bank.compiled)
+        self.code_step = CodeStep(bank, problem.shrinkage(rho, split.kappa, relaxation))
 
     def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:
         state = self.data_step(state)
-        state, movement = self.code_step(state, self.adjoint(state.pull), measure)
-        return state._replace(blurred=self.blur(state.synthesis)), movement
+        state, movement = self.code_step(state, self.H_adjoint(state.q), measure)
+        return state._replace(HDy0=self.H(state.Dy0)), movement
 
-    def start(self, guess: Tensor) -> Tensor:
-        lattice = self.problem.lattice()
-        return self.data_step.split.start(guess if lattice is None else guess * lattice.mask)
-
-    def rescaled(self, penalties: Penalties) -> "Step":
+    def rescaled(self, rho: Rho) -> "Step":
         """Return the step for penalties in the same ratios, which share the linear system."""
         step, old = copy.copy(self), self.data_step.split
         step.data_step = copy.copy(self.data_step)
-        step.data_step.split = type(old)(self.problem, penalties, old.relaxation)
-        shrinkage = self.problem.shrinkage(penalties, old.gain, old.relaxation)
-        step.code_step = CodeStep(self.bank, shrinkage)
+        step.data_step.split = type(old)(self.problem.data, rho, old.relaxation)
+        step.code_step = CodeStep(self.bank, self.problem.shrinkage(rho, old.kappa, old.relaxation))
         return step
 
 
-def _grams(problem: Problem, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``E`` without and with the blur."""
-    geometry, blur, grid = problem.geometry, problem.blur, problem.signal.shape[2:]
-    sharp = gram(problem.plain_scales(), gain, problem.code_grid(), geometry.groups)
+def _grams(problem: Problem, kappa: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``E`` and ``H E Hᵀ``."""
+    geometry, blur, lattice = problem.geometry, problem.data.blur, problem.data.lattice
+    grid = problem.data.signal.shape[2:]
+    E = gram(problem.plain_scales(), kappa, problem.code_grid(), geometry.groups)
     if blur is None or geometry.phases == 1:
-        system = sharp if blur is None else sharp * power(blur).unsqueeze(1)
-        lattice = problem.lattice()
-        return sharp, system if lattice is None else aliased(
-            system, grid, lattice.pattern.shape[1:]
-        )
+        blurred = E if blur is None else E * power(blur).unsqueeze(1)
+        return E, blurred if lattice is None else aliased(blurred, grid, lattice.pattern.shape[1:])
     # A blur mixes the phases of a stride, so it has to go into the filters.
     filters = spectrum(geometry.spread(stack_scales(problem.scales)), grid) * blur.unsqueeze(1)
     spectra = transform(geometry.split(invert(filters, grid).flatten(0, 1)), len(grid))
-    return sharp, gram_of_spectra(spectra.unflatten(0, (len(blur), -1)), gain, geometry.groups)
+    return E, gram_of_spectra(spectra.unflatten(0, (len(blur), -1)), kappa, geometry.groups)

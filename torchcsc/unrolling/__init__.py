@@ -1,4 +1,4 @@
-"""The parts that unrolled networks are built from, the shipped ones and your own."""
+"""The parts of unrolled ADMM networks: your own, and the shipped ones except ``"photons"``."""
 
 from torchcsc.unrolling.frame import tight_frame
 from torchcsc.unrolling.stage import Stage

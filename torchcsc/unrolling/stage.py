@@ -12,8 +12,9 @@ from torchcsc.solvers.arguments import Observation
 from torchcsc.solvers.driver import Outcome
 from torchcsc.solvers.linear_system import GramSolver
 from torchcsc.solvers.monitor import StageHistory
-from torchcsc.solvers.problem import Penalties, Problem, State, starting_state
+from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.solution import Solution
+from torchcsc.solvers.state import Rho, State, starting_state
 from torchcsc.solvers.step import CodeStep, DataStep
 
 ImageStep = Callable[[Tensor], Tensor]
@@ -30,42 +31,46 @@ class Stage(NamedTuple):
     data_step: DataStep | ImageStep
     code_step: CodeStep | ImageStep
     problem: Problem
-    penalties: Penalties
-    gram: Tensor | None = None  # E, or None if that is the identity, as for a tight frame
+    penalties: Rho
+    E: Tensor | None = None  # D κ Dᵀ, or None if that is the identity, as for a tight frame
     restart: bool = False  # whether the codes start again from the image
 
 
 def unroll(stages: Iterable[Stage], observation: Observation) -> Iterator[tuple[Stage, State]]:
-    """Run the stages, and yield each with the state after it, whose ``blurred`` is stale."""
-    guess, lattice = observation.guess, observation.problem.lattice()
-    state = starting_state((), (), guess if lattice is None else guess * lattice.mask)
-    for index, stage in enumerate(stages):
-        problem, pull = stage.problem, None
-        restart = index > 0 and (stage.restart or not state.codes)
-        if isinstance(stage.data_step, DataStep):
-            blurred = problem.blurred(state.synthesis) if index else state.blurred
-            unshrunk = blurred if restart else state.unshrunk
-            state = stage.data_step(state._replace(blurred=blurred, unshrunk=unshrunk))
-            pull = problem.blur_adjoint(state.pull)
-        else:
-            state, restart = (
-                state._replace(synthesis=_apply(stage.data_step, state.synthesis)),
-                True,
-            )
+    """Run the stages, and yield each with the state after it, whose ``HDy0`` is stale.
 
-        if isinstance(stage.code_step, CodeStep):
-            if restart or index == 0:
-                zeros = stage.code_step.bank.zeros(state.synthesis, problem.sparsity.shape[1])
-                state = state._replace(codes=zeros, anchor=zeros)
-            if restart:
-                dense = _least_norm(stage, state.synthesis)
-                pull = dense if pull is None else pull + dense
-            assert pull is not None
-            state, _ = stage.code_step(state, pull)
-        else:
-            image = state.synthesis if pull is None else state.synthesis + _times_gram(stage, pull)
-            state = state._replace(codes=(), anchor=(), synthesis=_apply(stage.code_step, image))
+    A state without codes holds only the image ``Dy0``, from which the next code step starts them.
+    """
+    state = starting_state((), (), observation.problem.data.sampled(observation.guess))
+    for index, stage in enumerate(stages):
+        state = _code_step(stage, _data_step(stage, state, index == 0), index == 0)
         yield stage, state
+
+
+def _data_step(stage: Stage, state: State, first: bool) -> State:
+    """An ADMM step leaves its result in ``q``, and a function of the image leaves it in ``Dy0``."""
+    if not isinstance(stage.data_step, DataStep):
+        return state._replace(y0=(), p=(), Dy0=_apply(stage.data_step, state.Dy0))
+    state = state if first else state._replace(HDy0=stage.problem.data.H(state.Dy0))
+    if stage.restart or not state.y0:  # The dual u0 goes with the codes.
+        state = state._replace(y0=(), p=(), T=state.HDy0)
+    return stage.data_step(state)
+
+
+def _code_step(stage: Stage, state: State, first: bool) -> State:
+    """Threshold the codes of the image ``Dy0 + E Hᵀq``, or apply a function to that image."""
+    q = stage.problem.data.H_adjoint(state.q) if isinstance(stage.data_step, DataStep) else None
+    if not isinstance(stage.code_step, CodeStep):
+        image = state.Dy0 if q is None else state.Dy0 + _times_gram(stage, q)
+        return state._replace(y0=(), p=(), Dy0=_apply(stage.code_step, image))
+    if not state.y0:
+        zeros = stage.code_step.bank.zeros(state.Dy0, stage.problem.sparsity.shape[1])
+        state = state._replace(y0=zeros, p=zeros)
+        if q is None or not first:  # Before the first ADMM step, the image is zero.
+            dense = _least_norm(stage, state.Dy0)
+            q = dense if q is None else q + dense
+    assert q is not None
+    return stage.code_step(state, q)[0]
 
 
 def solution_of(stages: Iterable[Stage], observation: Observation, history: bool) -> Solution:
@@ -74,17 +79,17 @@ def solution_of(stages: Iterable[Stage], observation: Observation, history: bool
     for stage, state in unroll(stages, observation):
         count += 1
         if history:
-            rows.append((window.crop(state.synthesis), _objective(stage, state)))
+            rows.append((window.crop(state.Dy0), _objective(stage, state)))
     if not count or not isinstance(stage.code_step, CodeStep):
         raise ValueError("the last stage must keep its own code step, which gives the codes")
     bank, problem, record = stage.code_step.bank, stage.problem, None
-    codes = (bank.join(state.codes).to(state.synthesis.dtype),)
-    state = state._replace(codes=codes, anchor=codes, blurred=problem.blurred(state.synthesis))
+    codes = (bank.join(state.y0).to(state.Dy0.dtype),)
+    state = state._replace(y0=codes, p=codes, HDy0=problem.data.H(state.Dy0))
     if history:
         images = torch.stack([to_complex(x) if problem.is_complex() else x for x, _ in rows])
         objective = torch.stack([value for _, value in rows])
         record = StageHistory(images if observation.batched else images[:, 0], objective)
-    counts = state.synthesis.new_full((len(state.synthesis),), count, dtype=torch.long)
+    counts = state.Dy0.new_full((len(state.Dy0),), count, dtype=torch.long)
     outcome = Outcome(state, stage.penalties, "md", counts, record, bank.name)
     return Solution(problem, window, outcome, observation.batched)
 
@@ -92,9 +97,9 @@ def solution_of(stages: Iterable[Stage], observation: Observation, history: bool
 @torch.no_grad()
 def _objective(stage: Stage, state: State) -> Tensor:
     if not isinstance(stage.code_step, CodeStep):
-        return state.synthesis.new_full((len(state.synthesis),), torch.nan)
-    codes = stage.code_step.bank.join(state.codes)
-    return stage.problem.objective(codes, stage.problem.blurred(state.synthesis))
+        return state.Dy0.new_full((len(state.Dy0),), torch.nan)
+    codes = stage.code_step.bank.join(state.y0)
+    return stage.problem.objective(codes, stage.problem.data.H(state.Dy0))
 
 
 def _apply(step: ImageStep, image: Tensor) -> Tensor:
@@ -107,17 +112,17 @@ def _apply(step: ImageStep, image: Tensor) -> Tensor:
 
 def _least_norm(stage: Stage, image: Tensor) -> Tensor:
     """Return ``E⁻¹ image``, whose correlations with the filters are the image's smallest codes."""
-    if stage.gram is None:
+    if stage.E is None:
         return image
     geometry = stage.problem.geometry
-    trace = stage.gram.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
-    solver = GramSolver(stage.gram, 1e-3 * trace + 1e-20, stage.problem.code_grid())
+    trace = stage.E.diagonal(dim1=1, dim2=2).real.flatten(1).mean(1)
+    solver = GramSolver(stage.E, 1e-3 * trace + 1e-20, stage.problem.code_grid())
     return geometry.merge(solver(geometry.split(image)))
 
 
 def _times_gram(stage: Stage, image: Tensor) -> Tensor:
-    if stage.gram is None:
+    if stage.E is None:
         return image
     phases = stage.problem.geometry.split(image)
-    product = (stage.gram * transform(phases, phases.ndim - 2).unsqueeze(1)).sum(2)
+    product = (stage.E * transform(phases, phases.ndim - 2).unsqueeze(1)).sum(2)
     return stage.problem.geometry.merge(invert(product, phases.shape[2:]))

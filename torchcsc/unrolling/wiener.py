@@ -8,9 +8,8 @@ from torchcsc.ops.fourier import convolve, laplacian_response, power
 from torchcsc.ops.inverse import positive_inverse
 from torchcsc.ops.products import exact_product
 from torchcsc.ops.sampling import Sampling, aliased, whole_spectrum
+from torchcsc.ops.statistics import per_sample
 from torchcsc.solvers.arguments import Observation
-from torchcsc.solvers.problem import Penalties
-from torchcsc.solvers.splits import MaskDecoupling
 
 
 class WienerStep:
@@ -27,9 +26,9 @@ class WienerStep:
     """
 
     def __init__(self, observation: Observation) -> None:
-        self.problem, self.fit = observation.problem, observation.guess
-        self.dual: Tensor | None = None
-        self.laplacian, blur = laplacian_response(self.fit), self.problem.blur
+        self.data, self.y1 = observation.problem.data, observation.guess
+        self.u1: Tensor | None = None
+        self.laplacian, blur = laplacian_response(self.y1), self.data.blur
         self.mtf_squared = torch.ones_like(self.laplacian) if blur is None else power(blur)
         self.adjoint = None if blur is None else blur.conj().resolve_conj()
 
@@ -42,24 +41,20 @@ class WienerStep:
                 ``(B, C, *laplacian.shape)``. Three channels stand for brightness and two colours.
             weight: Factors on the samples' weights, such as those of robust regression.
         """
-        return image + self.change(convolve(image, self.problem.blur), rho, weight)
+        return image + self.change(convolve(image, self.data.blur), rho, weight)
 
     def change(self, blurred: Tensor, rho: Tensor, weight: Tensor | None = None) -> Tensor:
         """Return ``δ`` alone, given the blurred image."""
-        if self.dual is None:  # In the first stage, y1 is the first guess.
-            self.dual = torch.zeros_like(self.fit)
+        if self.u1 is None:  # In the first stage, y1 is the first guess.
+            self.u1 = torch.zeros_like(self.y1)
         else:
-            problem, one = self.problem, blurred.new_ones(1)
-            if weight is not None and problem.measurement is not None:
-                raise ValueError("weight needs an operator that is a Blur, Downsample or Mosaic")
-            if weight is not None:
-                problem = problem._replace(weight=problem.weight * weight)
-            split = MaskDecoupling(problem, Penalties(one, one[None]), 1.0)
-            self.fit, self.dual = split.project(blurred + self.dual, self.fit)
-        return self._filtered(self.fit - self.dual - blurred, rho)
+            data = self.data if weight is None else self.data.reweighted(weight)
+            prox = data.prox(per_sample(blurred.new_ones(1), blurred))
+            self.y1, self.u1 = prox(blurred + self.u1, self.y1)
+        return self._filtered(self.y1 - self.u1 - blurred, rho)
 
     def _filtered(self, residual: Tensor, rho: Tensor) -> Tensor:
-        sampling, grid = self.problem.sampling, residual.shape[2:]
+        sampling, grid = self.data.sampling, residual.shape[2:]
         if sampling is None:
             gain = 1 / (self.mtf_squared + rho)
         elif sampling.is_lattice():

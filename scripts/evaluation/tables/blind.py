@@ -18,9 +18,11 @@ from evaluation.table import Case, Metric, Row, Table, as_floats
 from evaluation.tables import photo
 from evaluation.tables.faults import VARIED
 from torchcsc import motion_psf, read_image, restore
+from torchcsc.models.restorer import Options
 from torchcsc.ops.scales import centred
 from torchcsc.psf.blind.estimate import Search
-from torchcsc.restoration.samples import ArrayDeblur
+from torchcsc.restoration.samples import restore_samples
+from torchcsc.restoration.settings import Settings, resolve_model
 from torchcsc.simulate.shaken import random_shaken
 
 ROW_NAMES = (
@@ -141,8 +143,9 @@ def _shaken(scene: np.ndarray, roll: float, random: np.random.Generator) -> np.n
 
 
 def with_one_psf(cases: Sequence[Case], _: Metric) -> list[np.ndarray]:
-    deblur = ArrayDeblur(Search(uniform=True), noise=None, device="cpu", mask_clipped=False)
-    return [as_floats(deblur.restore(np.asarray(case.observed), 255)[0]) for case in cases]
+    settings = Settings(resolve_model("auto"), Search(uniform=True), options=Options(white=255))
+    images = [np.asarray(case.observed) for case in cases]
+    return [as_floats(restore_samples(x, None, settings, x.dtype)[0]) for x in images]
 
 
 def restore_and_report(case: Case, model: str) -> np.ndarray:

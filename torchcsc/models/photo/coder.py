@@ -1,10 +1,11 @@
-"""The prior of the photograph model: a small U-Net that shifts and thresholds the codes."""
+"""The code steps of the models for photographs: shrinkage that a small U-Net controls."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchcsc.models.blocks import Residual
 from torchcsc.models.photo.coder_ends import fastest
@@ -16,7 +17,7 @@ CONDITIONING = 11  # maps: image, change and residual in colour, the mask and th
 WEIGHT_MAPS = 3
 FIRST_THRESHOLD = 0.7  # of an untrained stage, in units of the error
 SMOOTH_THRESHOLD = 0.3  # the unit of the mean colours' thresholds, over that of their shifts
-LONGEST_STEP = 2.0  # ISTA's limit for a tight frame. The last stage takes a step of 1.
+MOST_GROWTH = 2.0  # the most that a code may be, over its correlation, before the last stage
 MEMORY = 0.7  # the share of its features that a stage hands to the next
 
 
@@ -35,19 +36,12 @@ class Conditioning(NamedTuple):
 
 
 class Coder(nn.Module):
-    """Soft thresholding, with each code's threshold ``t`` and shift ``s`` set by a small U-Net.
+    """Turns a correlation ``d`` into ``soft(d + s, t)``, where a U-Net sets ``s`` and ``t``."""
 
-    If ``sparse``, the network sets only thresholds. A correlation ``d`` of the image with a filter
-    gives the code ``soft(g·d, τ)``, which is a step of length ``g`` of ISTA on a weighted ℓ1 norm,
-    with the threshold ``τ = max((g − 1)|d| + t − s·sign(d), 0)``. The maps of the mean colour are
-    then penalised too: their finest band here, and two coarser ones by a ``Pyramid``.
-    """
+    smooth_threshold = 0.0  # The maps of the mean colour are only shifted.
 
-    sparse, step = False, 1.0  # Pickles from before these existed fall back on them.
-
-    def __init__(self, width: int, last: bool, sparse: bool = False) -> None:
+    def __init__(self, width: int, last: bool) -> None:
         super().__init__()
-        self.sparse, self.step = sparse, 1.0 if last else LONGEST_STEP
         widths = (width, 3 * width // 2, 2 * width)
         self.from_codes = nn.Conv2d(FILTERS, width, 1)
         self.from_magnitudes = nn.Conv2d(FILTERS, width, 1, bias=False)
@@ -61,42 +55,21 @@ class Coder(nn.Module):
         for head in (self.to_shifts, self.to_thresholds, self.to_log_weights):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)
-        if sparse:
-            self.bands = Pyramid(Band(n) for n in widths[1:])
 
     def forward(
-        self,
-        dense: Tensor,
-        unit: Tensor,
-        conditioning: Conditioning,
-        bias: Tensor,
-        context: list[Tensor],
+        self, dense: Tensor, unit: Tensor, seen: Conditioning, bias: Tensor, context: list[Tensor]
     ) -> Coded:
         """Shrink ``dense``, the analysis of the image, which this may overwrite.
 
         ``unit`` is about the error of each code map.
         """
-        means = local_mean(dense[:, :SMOOTH].contiguous(), WINDOW)
-        details = self.bands.details(means, unit) if self.sparse else []
-        from_bands = self.bands.features(details) if self.sparse else []
+        means = _local_means(dense)
+        features = self._unet(self._read(dense, means, unit, seen, bias, context), context, [])
+        codes = self._shrunk(dense, features[0], unit, means[:, :0], means[:, :0], 0.0)
+        return Coded(codes, self.to_log_weights(features[0]), features)
 
-        def descended(features: Tensor, level: int) -> Tensor:
-            features = self.down[level](features)
-            features = features.add_(context[level + 1], alpha=MEMORY) if context else features
-            return features.add_(from_bands[level]) if from_bands else features
-
-        fine = self.blocks[0](self._read(dense, means, unit, conditioning, bias, context))
-        middle = descended(fine, 0)
-        coarse = self.blocks[1](descended(middle, 1))
-        middle = self.blocks[2](self.up[1](coarse).add_(middle))
-        fine = self.blocks[3](self.up[0](middle).add_(fine))
-        both = means[:, :0], means[:, :0]
-        if self.sparse:
-            both = means, means - self.bands.removed(details, (middle, coarse), unit)
-        codes = self._shrunk(dense, both, fine, unit)
-        return Coded(codes, self.to_log_weights(fine), [fine, middle, coarse])
-
-    def thresholds(self, fine: Tensor, unit: Tensor) -> Tensor:
+    def thresholds(self, dense: Tensor, fine: Tensor, unit: Tensor) -> Tensor:
+        """Return the threshold of each code, given the finest features."""
         return self.to_thresholds(fine).add_(FIRST_THRESHOLD).abs() * self._threshold_unit(unit)
 
     def _read(
@@ -104,30 +77,85 @@ class Coder(nn.Module):
         dense: Tensor,
         means: Tensor,
         unit: Tensor,
-        conditioning: Conditioning,
+        seen: Conditioning,
         bias: Tensor,
         context: list[Tensor],
     ) -> Tensor:
         """Compute the first features, for which the mean colours lose their local ``means``."""
         layers = self.from_codes, self.from_magnitudes, self.from_conditioning
         weights = torch.cat([layer.weight.flatten(1) for layer in layers], dim=1)
-        bias = bias.flatten(1) + cast(Tensor, self.from_codes.bias)
-        images, scales, flags = conditioning
-        ends = fastest(len(weights), dense, unit, bias, weights, *images, scales, flags, *context)
-        seen, previous = (list(images), scales, flags), context[0] if context else None
-        return ends.read_codes(dense, unit, means, *seen, weights, bias, previous, MEMORY)
+        bias, previous = (
+            bias.flatten(1) + cast(Tensor, self.from_codes.bias),
+            context[0] if context else None,
+        )
+        ends = fastest(len(weights), dense, unit, bias, weights, *seen.images, *seen[1:], *context)
+        maps = list(seen.images), seen.scales, seen.flags
+        return ends.read_codes(dense, unit, means, *maps, weights, bias, previous, MEMORY)
+
+    def _unet(self, first: Tensor, context: list[Tensor], added: list[Tensor]) -> list[Tensor]:
+        """Return features at three scales. Any ``added`` ones enter at the two coarser scales."""
+
+        def descended(features: Tensor, level: int) -> Tensor:
+            features = self.down[level](features)
+            features = features.add_(context[level + 1], alpha=MEMORY) if context else features
+            return features.add_(added[level]) if added else features
+
+        fine = self.blocks[0](first)
+        middle = descended(fine, 0)
+        coarse = self.blocks[1](descended(middle, 1))
+        middle = self.blocks[2](self.up[1](coarse).add_(middle))
+        return [self.blocks[3](self.up[0](middle).add_(fine)), middle, coarse]
 
     def _shrunk(
-        self, dense: Tensor, means: tuple[Tensor, Tensor], fine: Tensor, unit: Tensor
+        self, dense: Tensor, fine: Tensor, unit: Tensor, before: Tensor, after: Tensor, bound: float
     ) -> Tensor:
-        """Return the codes. ``means`` are those of a sparse model, before and after its pyramid."""
         heads: Any = self.to_shifts, self.to_thresholds
         weights = torch.cat([head.weight.flatten(1) for head in heads])
         bias = torch.cat([heads[0].bias, heads[1].bias + FIRST_THRESHOLD])
-        units = torch.cat([unit, self._threshold_unit(unit)], dim=1)
-        ends = fastest(fine.shape[1], dense, fine, weights, bias, units, *means)
-        return ends.shrink_codes(dense, fine, weights, bias, units, *means, self.step * self.sparse)
+        given = dense, fine, weights, bias, torch.cat([unit, self._threshold_unit(unit)], dim=1)
+        return fastest(fine.shape[1], *given, before, after).shrink_codes(
+            *given, before, after, bound
+        )
 
     def _threshold_unit(self, unit: Tensor) -> Tensor:
-        smooth = (torch.arange(FILTERS, device=unit.device) < SMOOTH).view(-1, 1, 1)
-        return torch.where(smooth, SMOOTH_THRESHOLD * self.sparse * unit, unit)
+        return torch.cat([self.smooth_threshold * unit[:, :SMOOTH], unit[:, SMOOTH:]], dim=1)
+
+
+class ClampedCoder(Coder):
+    """Also clamps each code between zero and ``step · d``, so that it keeps the sign of ``d``.
+
+    The maps of the mean colour are shrunk band by band: the finest here, and two coarser ones by a
+    ``Pyramid``.
+    """
+
+    smooth_threshold = SMOOTH_THRESHOLD
+
+    def __init__(self, width: int, last: bool) -> None:
+        super().__init__(width, last)
+        self.step = 1.0 if last else MOST_GROWTH
+        self.bands = Pyramid(Band(n) for n in (3 * width // 2, 2 * width))
+
+    def forward(
+        self, dense: Tensor, unit: Tensor, seen: Conditioning, bias: Tensor, context: list[Tensor]
+    ) -> Coded:
+        means = _local_means(dense)
+        details, first = (
+            self.bands.details(means, unit),
+            self._read(dense, means, unit, seen, bias, context),
+        )
+        features = self._unet(first, context, self.bands.features(details))
+        shrunk_means = means - self.bands.removed(details, features[1:], unit)
+        codes = self._shrunk(dense, features[0], unit, means, shrunk_means, self.step)
+        return Coded(codes, self.to_log_weights(features[0]), features)
+
+    def thresholds(self, dense: Tensor, fine: Tensor, unit: Tensor) -> Tensor:
+        """Return the ``τ`` for which each code of the last stage is ``soft(d, τ)``.
+
+        It is zero for the mean colours, whose bands are thresholded and not their codes.
+        """
+        applied = super().thresholds(dense, fine, unit) - self.to_shifts(fine) * unit * dense.sign()
+        return functional.pad(applied[:, SMOOTH:].relu(), (0, 0, 0, 0, SMOOTH, 0))
+
+
+def _local_means(dense: Tensor) -> Tensor:
+    return local_mean(dense[:, :SMOOTH].contiguous(), WINDOW)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.models.photo.noise import bands
-from torchcsc.models.photo.observation import Photograph
+from torchcsc.models.photo.preparation.noise import bands
+from torchcsc.models.photo.preparation.observation import Photograph
 from torchcsc.ops.fourier import convolve
+from torchcsc.ops.tone import LONG_TOE
 from torchcsc.unrolling import WienerStep
 
-TOE = 0.15  # Changes of linear light are encoded by a curve with this toe, which spares shadows.
 ALIASING = 0.005  # For each pixel of a pattern's period, aliasing is like noise of this level.
 SPECTRAL_TERMS = 4  # of a stage's log ρ, for brightness and again for colour
 
@@ -36,7 +36,10 @@ class RobustStep:
         # A wrong PSF's misfit has the spectrum of the image's detail.
         misfit = levels[:, 6].view(-1, 1, 1, 1).square() * 0.05 / (laplacian + 0.1)
         self.log_noise = (variance + misfit).log()
-        level, sampling = photograph.degradation.noise(), photograph.observation.problem.sampling
+        level, sampling = (
+            photograph.degradation.noise(),
+            photograph.observation.problem.data.sampling,
+        )
         if sampling is not None:
             level = (level.square() + (ALIASING * sampling.pattern.shape[1]) ** 2).sqrt()
         self.log_level = (level / 0.02).log().view(-1, 1, 1, 1)
@@ -68,13 +71,13 @@ class RobustStep:
             log_error = (0.007 / (laplacian + 0.01)).log()
         else:
             problem, light = self.photograph.observation.problem, self.tone.linearise(image)
-            blurred = convolve(light, problem.blur)
-            residual = (problem.signal - blurred) * self.photograph.precision
+            blurred = convolve(light, problem.data.blur)
+            residual = (problem.data.signal - blurred) * self.photograph.precision
             weight = self._weights(residual, log_weights)
-            self.residual = residual * problem.weight.sign()
+            self.residual = residual * problem.data.weight.sign()
             log_error = self.log_level - 0.3 * (laplacian + 0.1).log() - 5.5 - 1.5 * depth
         change = self.wiener.change(blurred, self._rho(log_error, coefficients), weight)
-        self.change = self.tone.encode(light + change, TOE) - self.tone.encode(light, TOE)
+        self.change = self.tone.encode(light + change, LONG_TOE) - self.tone.encode(light, LONG_TOE)
         if (lamps := self.photograph.lamps) is not None:
             white = self.photograph.degradation.white.view(-1, 1, 1, 1)
             self.change = self.change + lamps * (white - image - self.change).relu()

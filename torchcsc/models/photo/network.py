@@ -1,8 +1,9 @@
-"""The network of the models for photographs."""
+"""The networks of ``"photo"`` and ``"photo-2"``."""
 
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -10,23 +11,36 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchcsc import checks, moved
+from torchcsc import checks
 from torchcsc.backends.bank import Shrinkage
-from torchcsc.backends.frame import FrameBank
+from torchcsc.backends.frame import FrameBank, analyse
 from torchcsc.dictionary import DictionaryLike, as_scales
-from torchcsc.models.photo.coder import Coded, Coder, Conditioning
+from torchcsc.models.photo.coder import ClampedCoder, Coded, Coder, Conditioning
 from torchcsc.models.photo.data_step import SPECTRAL_TERMS, RobustStep
-from torchcsc.models.photo.gamma import GammaClassifier
-from torchcsc.models.photo.noise import LEVELS, Degradation, NoiseEstimator
-from torchcsc.models.photo.observation import Photograph, observe
-from torchcsc.models.photo.windows import sample_windows
+from torchcsc.models.photo.preparation.gamma import (
+    GammaClassifier,
+    odds_of_harmonics,
+    robust_odds_of_harmonics,
+)
+from torchcsc.models.photo.preparation.noise import (
+    LEVELS,
+    Degradation,
+    NoiseEstimator,
+    most_noise,
+    robust_statistics,
+    statistics,
+)
+from torchcsc.models.photo.preparation.observation import Photograph, observe, observe_from_mean
+from torchcsc.models.photo.preparation.windows import Windows, robust_windows, sample_windows
+from torchcsc.models.restorer import Planes
 from torchcsc.ops.sampling import Sampling
 from torchcsc.ops.scales import layout_of
 from torchcsc.parameters import DictionaryModule
 from torchcsc.runtime import full_precision
 from torchcsc.solvers.driver import Outcome
-from torchcsc.solvers.problem import Penalties, State
+from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.solution import Solution, cropped_codes
+from torchcsc.solvers.state import Rho, State
 from torchcsc.solvers.step import CodeStep
 from torchcsc.unrolling.frame import FILTERS, SIZE
 from torchcsc.unrolling.stage import Stage, unroll
@@ -35,36 +49,29 @@ CONDITIONS = LEVELS + 6
 
 
 class PhotoCSC(DictionaryModule):
-    """A mask-decoupled data step and a learned prior, unrolled, for grey and RGB photographs.
+    """An unrolled network for grey and RGB photographs, whose shrinkage a CNN controls.
+
+    Each stage is a mask-decoupled data step and a code step. The CNN shifts the codes as well as
+    thresholding them, so the ``objective`` of a solution means nothing.
 
     Args:
         dictionary: A tight frame of shape ``(48, 3, 4, 4)``. Every stage starts with it.
         stages: The number of steps.
-        width: Channels of the networks that set the thresholds.
-        sparse: Whether each code step is that of a weighted ℓ1 norm, as in ``"photo-2"``.
-            Otherwise, as in ``"photo"``, the networks also add a shift to every code: the prior is
-            then a CNN, and the ``objective`` of a solution means nothing.
-        consistent: Whether ``Deblur`` keeps the input wherever a sparse model's result does not
-            fit it. Training on pairs turns this off, since they may hold any degradation.
+        width: Channels of the CNNs.
     """
 
-    stored_arguments = ("stages", "width", "sparse", "consistent")
+    stored_arguments: tuple[str, ...] = ("stages", "width")
     padding, init = "auto", "predict"
     _version = 2  # Version 1 had other names for the parts.
-    sparse, consistent = False, True  # Pickles from before these existed fall back on them.
+    coder = Coder
+    # Its weights were trained on the results of these steps of the preparation.
+    windows_of, statistics = staticmethod(sample_windows), staticmethod(statistics)
+    odds_of_harmonics, observe = staticmethod(odds_of_harmonics), staticmethod(observe)
 
-    def __init__(
-        self,
-        dictionary: DictionaryLike,
-        stages: int,
-        width: int,
-        sparse: bool = False,
-        consistent: bool = True,
-    ) -> None:
+    def __init__(self, dictionary: DictionaryLike, stages: int, width: int) -> None:
         super().__init__()
         self.stages = checks.integer("stages", stages, 1)
         self.width = checks.integer("width", width, 1)
-        self.sparse, self.consistent = bool(sparse), bool(consistent)
         scales = as_scales(dictionary)
         if [x.shape for x in scales] != [(FILTERS, 3, SIZE, SIZE)]:
             shapes = [tuple(x.shape) for x in scales]
@@ -76,14 +83,11 @@ class PhotoCSC(DictionaryModule):
         )
         self.noise_estimator, self.gamma_classifier = NoiseEstimator(), GammaClassifier()
         _freeze(self.noise_estimator, self.gamma_classifier)
-        self.coders = nn.ModuleList(Coder(width, k == stages - 1, sparse) for k in range(stages))
+        self.coders = nn.ModuleList(self.coder(width, k == stages - 1) for k in range(stages))
         last = nn.Linear(64, stages * sum(_hyperparameter_counts(width)))
         self.hypernetwork = nn.Sequential(nn.Linear(CONDITIONS, 64), nn.SiLU(), last)
         for parameter in last.parameters():
             nn.init.zeros_(parameter)
-        if sparse:  # Each kind of sampling has offsets of its own on the hypernetwork's outputs.
-            self.sampling_offsets = nn.Parameter(torch.zeros(3, last.out_features))
-            self.momenta = nn.Parameter(torch.zeros(stages - 1, 2))
 
     def forward(
         self,
@@ -114,40 +118,88 @@ class PhotoCSC(DictionaryModule):
             psf = checks.point_spread(checks.as_tensor("psf", psf, images), 2)
             checks.one_or_each("psf", len(psf), len(images))
         with full_precision(images.device):
+            planes = Planes(images, mask, psf, None)
             if noise is None:
-                degradation = Degradation.estimated(
-                    self.noise_estimator(sample_windows(images, mask, psf, self.sparse), psf)
-                )
+                degradation = Degradation.estimated(self.noise_of(planes))
             else:
                 degradation = Degradation.of_white_noise(checks.noise_levels(noise, images))
-            stages = _Pass(self, observe(images, mask, psf, degradation, sparse=self.sparse))
+            stages = _Pass(self, self.observe(planes._replace(extras=degradation)))
             return stages.solution(filters, batched=signal.ndim == 4)
 
     def restore(self, photograph: Photograph) -> Tensor:
         """Return the restored images on the padded grid, in working units."""
-        return _Pass(self, photograph).run().synthesis
+        return _Pass(self, photograph).run().Dy0
 
-    def to_sparse(self) -> "PhotoCSC":
-        """Return a sparse model with these weights, as a start for training."""
-        model = PhotoCSC(self.dictionary.detach(), self.stages, self.width, sparse=True)
-        model.load_state_dict(self.state_dict(), strict=False)
-        return model
+    def noise_of(self, planes: Planes) -> Tensor:
+        return self.noise_in(self.windows_of(planes))
+
+    def noise_in(self, windows: Windows) -> Tensor:
+        """Estimate ``Degradation.levels``."""
+        return self.noise_estimator(self.statistics(windows))
+
+    def gamma_odds(self, windows: Windows, degradation: Degradation) -> Tensor:
+        """Return the log odds that the blur acted on linear light."""
+        return self.gamma_classifier(windows, degradation) + self.odds_of_harmonics(
+            windows, degradation
+        )
+
+    def hyperparameters(self, conditions: Tensor, sampling: Sampling | None) -> Tensor:
+        return self.hypernetwork(conditions)
+
+    def momenta_of(self, stage: int) -> Tensor | None:
+        return None
 
     def working_maps(self) -> int:
         return 130 + 3 * self.width
 
     def extra_repr(self) -> str:
-        return f"stages={self.stages}, width={self.width}, sparse={self.sparse}"
+        return f"stages={self.stages}, width={self.width}"
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
-        for key in [key for key in state if key.startswith(prefix)]:
-            state[prefix + moved.key(key.removeprefix(prefix))] = state.pop(key)
-        super()._load_from_state_dict(state, prefix, *rest)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for module in list(self.modules()):
-            module._modules = {moved.PHOTO_PARTS.get(k, k): v for k, v in module._modules.items()}
+class Photo2CSC(PhotoCSC):
+    """``PhotoCSC`` with clamped codes, momentum between stages, and inputs for regular sampling.
+
+    Args:
+        consistent: Whether ``Deblur`` keeps the input wherever the result does not fit it. Training
+            on pairs turns this off, since they may hold any degradation.
+    """
+
+    stored_arguments = ("stages", "width", "consistent")
+    coder = ClampedCoder
+    windows_of, statistics = staticmethod(robust_windows), staticmethod(robust_statistics)
+    odds_of_harmonics = staticmethod(robust_odds_of_harmonics)
+    observe = staticmethod(observe_from_mean)
+
+    def __init__(
+        self, dictionary: DictionaryLike, stages: int, width: int, consistent: bool = True
+    ) -> None:
+        super().__init__(dictionary, stages, width)
+        self.consistent = bool(consistent)
+        outputs = stages * sum(_hyperparameter_counts(width))
+        self.sampling_offsets = nn.Parameter(torch.zeros(3, outputs))
+        self.momenta = nn.Parameter(torch.zeros(stages - 1, 2))
+
+    @classmethod
+    def starting_from(cls, other: PhotoCSC) -> "Photo2CSC":
+        model = cls(other.dictionary.detach(), other.stages, other.width)
+        model.load_state_dict(other.state_dict(), strict=False)
+        return model
+
+    def noise_in(self, windows: Windows) -> Tensor:
+        levels = super().noise_in(windows)
+        return levels.minimum(most_noise(windows)) if windows.psf is None else levels
+
+    def hyperparameters(self, conditions: Tensor, sampling: Sampling | None) -> Tensor:
+        """Each kind of sampling adds offsets of its own to the hypernetwork's outputs."""
+        lattice, slope, mosaic = 8 * self.sampling_offsets
+        offset = 0 * lattice  # DistributedDataParallel expects a gradient for every parameter.
+        if sampling is not None:
+            octaves = math.log2(sampling.pattern.shape[1] / 2)
+            offset = lattice + octaves * slope if sampling.is_lattice() else mosaic
+        return self.hypernetwork(conditions) + offset
+
+    def momenta_of(self, stage: int) -> Tensor | None:
+        return self.momenta[stage - 1] if stage else None
 
 
 class _Pass:
@@ -157,14 +209,15 @@ class _Pass:
 
     def __init__(self, model: PhotoCSC, photograph: Photograph) -> None:
         self.model, self.photograph, self.data_step = model, photograph, RobustStep(photograph)
-        weight = photograph.observation.problem.weight
-        outputs = model.hypernetwork(_conditions(self.data_step))
-        if model.sparse:
-            outputs = outputs + _sampling_offset(model, photograph.observation.problem.sampling)
+        data = photograph.observation.problem.data
+        weight, outputs = (
+            data.weight,
+            model.hyperparameters(_conditions(self.data_step), data.sampling),
+        )
         self.hyperparameters = outputs.view(len(weight), model.stages, -1, 1, 1) / 4
         flags = [weight.clamp_max(2) - 1, photograph.clipped.to(weight.dtype) + photograph.suspect]
         self.flags = torch.cat([x.mean(1, keepdim=True) for x in flags], dim=1)
-        self.penalties = Penalties(weight.new_ones(1), weight.new_ones(1, FILTERS))
+        self.penalties = Rho(weight.new_ones(1), weight.new_ones(1, FILTERS))
 
     def stages(self) -> Iterator[Stage]:
         model, problem = self.model, self.photograph.observation.problem
@@ -174,13 +227,12 @@ class _Pass:
             error = 0.03 * (0.6 * self.data_step.log_level + overall - 0.7 * depth).exp()
             self.unit = error * each.exp()
             log_weights = None if self.coded is None else self.coded.log_weights
-            momenta = model.momenta[index - 1] if model.sparse and index else None
             data_step = partial(
                 self.data_step,
                 log_weights=log_weights,
                 coefficients=rho,
                 depth=depth,
-                momenta=momenta,
+                momenta=model.momenta_of(index),
             )
             prox = partial(self._shrink, model.coders[index], error, bias)
             code_step = CodeStep(
@@ -195,14 +247,14 @@ class _Pass:
         """Describe the last stage as a problem at stride 1, whose codes are zero in between."""
         state, (problem, window, *_) = self.run(), self.photograph.observation
         last, features = cast(Coder, self.model.coders[-1]), cast(Coded, self.coded).context[0]
+        dense = analyse(self.data_step.image, self.model.dictionary)
         codes, sparsity = (
             functional.pad(x[:, :, :, None, :, None], (1, 0, 0, 0, 1, 0)).flatten(4).flatten(2, 3)
-            for x in (state.codes[0], last.thresholds(features, self.unit))
+            for x in (state.y0[0], last.thresholds(dense, features, self.unit))
         )
-        signal = self.data_step.tone.encode(problem.signal) * problem.weight.sign()
-        problem = problem._replace(scales=(filters,), signal=signal, sparsity=sparsity)
-        blurred = problem.blurred(state.synthesis)
-        state = state._replace(codes=(codes,), anchor=(codes,), blurred=blurred)
+        signal = self.data_step.tone.encode(problem.data.signal) * problem.data.weight.sign()
+        problem = Problem((filters,), replace(problem.data, signal=signal), sparsity)
+        state = state._replace(y0=(codes,), p=(codes,), HDy0=problem.data.H(state.Dy0))
         counts = signal.new_full((len(signal),), self.model.stages, dtype=torch.long)
         outcome = Outcome(state, self.penalties, "photo", counts, None, "conv")
         return Solution(problem, window, outcome, batched)
@@ -233,19 +285,10 @@ def _hyperparameter_counts(width: int) -> list[int]:
     return [2 * SPECTRAL_TERMS, 1, FILTERS, width]
 
 
-def _sampling_offset(model: PhotoCSC, sampling: Sampling | None) -> Tensor:
-    """Return what a kind of sampling adds to the hypernetwork's outputs."""
-    lattice, slope, mosaic = 8 * model.sampling_offsets
-    if sampling is None:
-        return 0 * lattice  # DistributedDataParallel expects a gradient for every parameter.
-    octaves = math.log2(sampling.pattern.shape[1] / 2)
-    return lattice + octaves * slope if sampling.is_lattice() else mosaic
-
-
 def _conditions(step: RobustStep) -> Tensor:
     """Return the hypernetwork's input ``(batch, CONDITIONS)``."""
     problem, degradation = step.photograph.observation.problem, step.photograph.degradation
-    kinds = (problem.signal.shape[1] == 1, problem.blur is None)
+    kinds = (problem.data.signal.shape[1] == 1, problem.data.blur is None)
     # The gamma flag is not an input. In training it predicts saturated lights, so the network would
     # learn to over-smooth every linear-light image.
     flags = [degradation.stated, *(torch.full_like(degradation.stated, kind) for kind in kinds)]

@@ -46,7 +46,7 @@ def detector_of(
 
 def looks_like_counts(image: Tensor, mask: Tensor | None) -> bool:
     """Tell whether a ``(1, H, W)`` image is mostly dark, and far noisier where it is bright."""
-    if not (image.is_cpu and has_values(image)):
+    if not has_values(image):
         return False
     # Masked samples would pass for darkness and for noise. As NaN, they and their patches drop out.
     image = image.detach() if mask is None else image.detach().where(mask > 0, torch.nan)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcsc.models.restorer import Planes
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_values
-from torchcsc.solvers.problem import per_sample
 
 MOST_OUTSIDE = 0.25  # the share of the light that may cross the frame without a warning
 MOST_CHANGE = 0.15  # of the flux, which only light that crosses the frame can change

@@ -13,9 +13,9 @@ from torchcsc.models.photons.exposure import FAINT, window_for
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.fourier import invert, multiplicity, power, spectrum, transform
 from torchcsc.ops.scales import layout_of
+from torchcsc.ops.statistics import per_sample
 from torchcsc.ops.strips import in_strips
 from torchcsc.parameters import DictionaryModule
-from torchcsc.solvers.problem import per_sample
 
 SIGMAS = (0.65, 1.2, 2.5, 6.0)
 

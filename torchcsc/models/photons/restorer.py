@@ -1,7 +1,5 @@
 """How photon counts are restored: their missing samples, their units, and the model's tiles."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -9,20 +7,21 @@ from torchcsc.models.photons.detector import Detector, detector_of
 from torchcsc.models.photons.flux import flux_ratio
 from torchcsc.models.photons.margins import zero_margins
 from torchcsc.models.photons.scene import restored_scene
-from torchcsc.models.restorer import Estimates, Footprint, Options, Planes, Prepared, Restorer
+from torchcsc.models.restorer import Estimates, Footprint, InTiles, Options, Planes, Restorer
 from torchcsc.ops.statistics import saturation_level
 from torchcsc.runtime import has_values
 
 
 class PhotonRestorer(Restorer):
     dimensions = (2, 3)
+    channels = (1,)
     counts_photons = True
     _with_residual = False  # whether a restored tile has its residual as a second channel
 
-    def prepare(self, given: Planes, options: Options) -> Prepared:
+    def run(self, given: Planes, options: Options, in_tiles: InTiles) -> tuple[Tensor, Estimates]:
         if options.linear_light:
             raise ValueError("counts are linear already, so model='photons' takes no linear_light")
-        images, mask, psf, noise, *_ = given.regrouped(1)
+        images, mask, psf, noise, *_ = given
         mask, margins = _without_margins(images, mask)
         if options.mask_clipped:
             unclipped = images < saturation_level(images, mask)
@@ -41,34 +40,22 @@ class PhotonRestorer(Restorer):
         detector = Detector(*(torch.stack(values) for values in zip(*found, strict=True)))
         floor = detector.offset.clamp_min(0)
         # The more photons the values stand for, the more strongly they are deblurred.
-        noise_factor = options.noise_factor(given.psf)
+        noise_factor = options.noise_factor(given)
         extras = detector.gain / noise_factor**2, detector.zero, floor
         self._with_residual = options.residual
-
-        def finish(restored: Tensor) -> Tensor:
-            sharp = restored[:, :1]
-            sharp = sharp if margins is None else sharp.masked_fill(margins, 0)
-            return sharp.reshape(given.images.shape)
-
+        planes = Planes(images, mask, psf, None, extras, None, given.psf_grid)
+        sharp, residual = in_tiles(planes).tensor_split([1], dim=1)
         estimates = Estimates(
-            gain=detector.gain, offset=detector.offset, read_noise=detector.read_noise()
+            gain=detector.gain,
+            offset=detector.offset,
+            read_noise=detector.read_noise(),
+            flux=flux_ratio(planes, sharp.detach()),
         )
-        return Prepared(
-            Planes(images, mask, psf, None, extras, None, given.psf_grid), finish, estimates
-        )
-
-    def run(
-        self, given: Planes, options: Options, in_tiles: Callable[[Planes], Tensor]
-    ) -> tuple[Tensor, Estimates]:
-        planes, finish, estimates = self.prepare(given, options)
-        restored = in_tiles(planes)
-        flux = flux_ratio(planes, restored[:, :1].detach())
         if options.residual:
-            residual = restored[:, 1:].detach() * options.noise_factor(given.psf)
-            if planes.mask is not None:
-                residual = residual.masked_fill(planes.mask <= 0, torch.nan)
+            residual = residual.detach() * noise_factor
+            residual = residual if mask is None else residual.masked_fill(mask <= 0, torch.nan)
             estimates = estimates._replace(residual=residual[:, 0])
-        return finish(restored), estimates._replace(flux=flux)
+        return sharp if margins is None else sharp.masked_fill(margins, 0), estimates
 
     def footprint(self, planes: Planes) -> Footprint:
         """The light from beyond a tile is modelled, so a margin need not hold the whole PSF."""

@@ -8,11 +8,10 @@ from torch import Tensor
 from torchcsc.dictionary import DictionaryLike
 from torchcsc.layer import MaskedCSC
 from torchcsc.models.unrolled.schedule import Schedule, conditions_of
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import full_precision
-from torchcsc.solvers import driver
 from torchcsc.solvers.arguments import Formulation, build_problem
-from torchcsc.solvers.problem import per_sample
-from torchcsc.solvers.solution import Solution
+from torchcsc.solvers.solution import Solution, solved
 
 
 class TunedCSC(MaskedCSC):
@@ -53,12 +52,9 @@ class TunedCSC(MaskedCSC):
         with full_precision(self.dictionary.device):
             given = signal, mask, psf, self.dictionary, self._layout, self.alpha
             observation = build_problem(*given, Formulation("auto", "predict"), noise, operator)
-            problem, window, guess, batched, *_ = observation
+            problem, features = observation.problem, conditions_of(observation)
             if problem.is_complex():
                 raise ValueError("this model takes real signals; use MaskedCSC or UnrolledCSC")
-            features = conditions_of(observation)
-            sparsity = self.lam * self.alpha
-            weights, penalties = self.schedule(features, sparsity, torch.ones_like(self.lam))
-            problem = problem._replace(sparsity=per_sample(weights, guess))
-            outcome = driver.solve(problem, penalties, guess, self._settings())
-            return Solution(problem, window, outcome, batched)
+            weights, rho = self.schedule(features, self.lam * self.alpha, torch.ones_like(self.lam))
+            problem = problem._replace(sparsity=per_sample(weights, observation.guess))
+            return solved(observation._replace(problem=problem), rho, self._settings())

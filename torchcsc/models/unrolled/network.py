@@ -1,6 +1,6 @@
 """A few ADMM iterations as a network, with learned penalties and thresholds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -8,9 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcsc import checks
-from torchcsc.backends.bank import Bank
 from torchcsc.backends.choice import choose_bank
-from torchcsc.backends.polyphase import PolyphaseBank
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha, placed
 from torchcsc.memory import require_memory
 from torchcsc.models.unrolled.reweighting import Reweighter, Reweighting, with_thresholds_of
@@ -19,6 +17,7 @@ from torchcsc.ops.complex_maps import real_filters
 from torchcsc.ops.fourier import spectrum
 from torchcsc.ops.geometry import Geometry
 from torchcsc.ops.scales import Scales, layout_of, stack_scales
+from torchcsc.ops.statistics import per_sample
 from torchcsc.parameters import DictionaryModule
 from torchcsc.physics.local import Operator
 from torchcsc.runtime import full_precision, has_values, records_gradient
@@ -29,11 +28,11 @@ from torchcsc.solvers.arguments import (
     check_fidelity,
     check_padding,
 )
-from torchcsc.solvers.problem import Penalties, Problem, per_sample
+from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.solution import Solution, cropped_codes
-from torchcsc.solvers.splits import MaskDecoupling
 from torchcsc.solvers.starts import STARTS, Start
-from torchcsc.solvers.step import CodeStep, DataStep
+from torchcsc.solvers.state import Rho
+from torchcsc.solvers.step import CodeStep, Step
 from torchcsc.terms import Fidelity
 from torchcsc.unrolling.stage import Stage, solution_of
 
@@ -78,18 +77,16 @@ class UnrolledCSC(DictionaryModule):
     lam: Tensor
     alpha: Tensor
     rho: Tensor
-    stored_arguments: tuple[str, ...] = (
+    stored_arguments = (
         "stages",
         "init",
         "padding",
         "dictionary_mode",
         "reweighting",
         "restart",
+        "stride",
+        "fidelity",
     )
-    stored_arguments += ("stride", "fidelity")
-    # Pickles from before these existed fall back on them.
-    stride: int | Sequence[int] = 1
-    fidelity: str | Fidelity = "l2"
 
     def __init__(
         self,
@@ -145,8 +142,7 @@ class UnrolledCSC(DictionaryModule):
             if len(thresholds) != stages:
                 raise ValueError(f"thresholds has {len(thresholds)} modules for {stages} stages")
             thresholds = nn.ModuleList(thresholds)
-        if thresholds is not None:
-            self.thresholds = thresholds
+        self.thresholds = thresholds
 
     def forward(
         self,
@@ -192,22 +188,30 @@ class UnrolledCSC(DictionaryModule):
         problem, guess = observation.problem, observation.guess
         features = conditions_of(observation)
         sparsity, rho = (self.lam * self.alpha).to(guess.dtype), self.rho.to(guess.dtype)
-        bank_for = self._banks(observation, features)
+        recording = records_gradient(*problem.tensors(), guess, features, *self.parameters())
+        reweight = Reweighting(features, self.alpha > 0) if self.reweighting else None
         for index, schedule in enumerate(self.schedules):
             weights, penalties = schedule(features, sparsity, rho)
             if problem.is_complex():  # The real and the imaginary part share them.
                 weights, ratio = (x.repeat_interleave(2, 1) for x in (weights, penalties.ratio))
-                penalties = Penalties(penalties.fit, ratio)
+                penalties = Rho(penalties.y1, ratio)
             scales = self._scales_of(index, observation.problem)
             problem = problem._replace(scales=scales, sparsity=per_sample(weights, guess))
-            data_step = DataStep(problem, MaskDecoupling(problem, penalties, relaxation=1.0))
-            shrinkage = problem.shrinkage(penalties, data_step.split.gain, relaxation=1.0)
-            if hasattr(self, "thresholds"):
+            request = problem.request(recording)
+            if self.thresholds is not None:
+                request = request._replace(recording=True, has_prox=True)
+            elif self._in_cells(problem):
+                request = request._replace(cell_dtype=observation.code_dtype or guess.dtype)
+            step = Step(problem, penalties, choose_bank(request).build(request))
+            shrinkage = step.code_step.shrinkage
+            if self.thresholds is not None:
                 each = isinstance(self.thresholds, nn.ModuleList)
                 module = cast(nn.ModuleList, self.thresholds)[index] if each else self.thresholds
                 shrinkage = with_thresholds_of(module, shrinkage, problem.penalty)
-            code_step = CodeStep(bank_for(problem, index), shrinkage)
-            yield Stage(data_step, code_step, problem, penalties, data_step.gram, self.restart)
+            if reweight is not None:
+                shrinkage = shrinkage._replace(reweight=partial(reweight, self.reweighters[index]))
+            steps = step.data_step, CodeStep(step.bank, shrinkage)
+            yield Stage(*steps, problem, penalties, step.data_step.E, self.restart)
 
     @torch.no_grad()
     def stage_parameters(
@@ -227,7 +231,7 @@ class UnrolledCSC(DictionaryModule):
         features, rows = conditions(blur, torch.zeros_like(level), level), []
         for schedule in self.schedules:
             weights, penalties = schedule(features, self.lam * self.alpha, self.rho)
-            rows.append((weights, penalties.codes(), penalties.fit))
+            rows.append((weights, penalties.y0(), penalties.y1))
         return StageParameters(*map(torch.cat, zip(*rows, strict=True)))
 
     def extra_repr(self) -> str:
@@ -244,34 +248,13 @@ class UnrolledCSC(DictionaryModule):
             return problem.scales
         scales = self.scales(self.earlier_dictionaries[index])
         scales = tuple(map(real_filters, scales)) if problem.is_complex() else scales
-        return tuple(scale.to(problem.signal.dtype) for scale in scales)
+        return tuple(scale.to(problem.data.signal.dtype) for scale in scales)
 
     def _in_cells(self, problem: Problem) -> bool:
         """Tell whether the codes are held in 2×2 cells, which is fastest with few channels."""
         plain = problem.geometry.phases == 1 and self.dictionary.ndim == 4
-        plain = plain and not problem.is_complex() and not hasattr(self, "thresholds")
+        plain = plain and not problem.is_complex() and self.thresholds is None
         return plain and bool(self.reweighting or self.restart)
-
-    def _banks(self, observation: Observation, features: Tensor) -> Callable[[Problem, int], Bank]:
-        """Return a function from a stage's problem and number to its back end."""
-        problem, dtype = observation.problem, observation.code_dtype or observation.guess.dtype
-        if self.reweighting:
-            reweight = Reweighting(features, self.alpha > 0)
-            return lambda stage, index: PolyphaseBank(
-                stage.scales, dtype, partial(reweight, self.reweighters[index])
-            )
-        if self._in_cells(problem):
-            return lambda stage, _: PolyphaseBank(stage.scales, dtype, None)
-        inputs = *problem.tensors(), observation.guess, features, *self.parameters()
-        recording = records_gradient(*inputs)
-
-        def build(stage: Problem, _: int) -> Bank:
-            request = stage.request(recording)
-            if hasattr(self, "thresholds"):
-                request = request._replace(recording=True, has_prox=True)
-            return choose_bank(request).build(request)
-
-        return build
 
     def _require_suitable(self, observation: Observation) -> None:
         guess, grid = observation.guess, observation.window.grid

@@ -1,6 +1,7 @@
 """How layers, and the models that were trained on white noise, restore images."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,9 +10,9 @@ from torch import Tensor
 from torchcsc.models.restorer import (
     Estimates,
     Footprint,
+    InTiles,
     Options,
     Planes,
-    Prepared,
     Restorer,
     ringing,
     within_noise,
@@ -44,15 +45,13 @@ class LayerRestorer(Restorer):
             raise ValueError(f"model must have a 2-D dictionary, got one of shape {shape}")
         super().__init__(model)
 
-    def prepare(self, given: Planes, options: Options) -> Prepared:
+    def run(self, given: Planes, options: Options, in_tiles: InTiles) -> tuple[Tensor, Estimates]:
         """Linearise the images and mask clipped samples, since these models can do neither."""
         images, mask, psf, noise, *_ = given
         high, tone, clipped = highest(images, mask), None, None
         if options.mask_clipped:
             clipped = images >= saturation_level(images, mask)
-            lost = clipped
-            for _ in range(0 if psf is None else CLIPPED_RIM):
-                lost = dilate(lost)
+            lost = dilate(clipped, 0 if psf is None else CLIPPED_RIM)
             lost = lost & ~lost.all(3, keepdim=True).all(2, keepdim=True)
             mask = ~lost * (torch.ones_like(images) if mask is None else mask)
         if options.linear_light:
@@ -61,27 +60,25 @@ class LayerRestorer(Restorer):
             if noise is not None:  # The curve stretches noise unevenly, so take its average.
                 noise = noise * average(tone.slope(images).square(), mask).sqrt().flatten()
             images = tone.linearise(images)
-        inner = self._scaled(given._replace(images=images, mask=mask, noise=noise), options)
+        linear = given._replace(images=images, mask=mask, noise=noise)
+        sharp, estimates = self._run_linear(linear, options, in_tiles)
+        sharp = sharp if tone is None else tone.encode(sharp)
+        if clipped is not None and psf is None:  # A blur spreads a lamp over dark surroundings.
+            sharp = torch.where(clipped, sharp.maximum(high), sharp)
+        return sharp, estimates
 
-        def finish(sharp: Tensor) -> Tensor:
-            sharp = inner.finish(sharp) if tone is None else tone.encode(inner.finish(sharp))
-            if clipped is None or psf is not None:  # A blur spreads a lamp over dark surroundings.
-                return sharp
-            return torch.where(clipped, sharp.maximum(high), sharp)
-
-        return inner._replace(finish=finish)
-
-    def _scaled(self, given: Planes, options: Options) -> Prepared:
+    def _run_linear(
+        self, given: Planes, options: Options, in_tiles: InTiles
+    ) -> tuple[Tensor, Estimates]:
         if options.strength != 1:
             raise ValueError("strength needs a trained model; set the lam of a MaskedCSC instead")
         if options.white is None:
-            return self._grouped(given)
+            return self._in_its_colours(given, in_tiles), Estimates()
         units = Units.spanning(given.images, given.mask)  # Its λ is meant for images in [0, 1].
-        images = units.to_working(given.images, self.dtype, given.mask)
-        inner = self._grouped(given._replace(images=images))
-        return inner._replace(finish=lambda sharp: units.from_working(inner.finish(sharp)))
+        planes = given._replace(images=units.to_working(given.images, self.dtype, given.mask))
+        return units.from_working(self._in_its_colours(planes, in_tiles)), Estimates()
 
-    def _grouped(self, given: Planes) -> Prepared:
+    def _in_its_colours(self, given: Planes, restore: InTiles) -> Tensor:
         """Give a grey model each channel as an image, with RGB in the opponent basis."""
         images, mask = given.images, given.mask
         channels, group = images.shape[1], self.model.dictionary.shape[1]
@@ -91,9 +88,9 @@ class LayerRestorer(Restorer):
             )
         # Channels can be mixed only where all of them are seen at the same pixels.
         if channels == 3 and group == 1 and _same_in_channels(mask):
-            planes = given._replace(images=opponent(images)).regrouped(1)
-            return Prepared(planes, lambda sharp: opponent(sharp.view(images.shape), inverse=True))
-        return Prepared(given.regrouped(group), lambda sharp: sharp.view(images.shape))
+            sharp = restore(given._replace(images=opponent(images)).regrouped(1))
+            return opponent(sharp.view(images.shape), inverse=True)
+        return restore(given.regrouped(group)).view(images.shape)
 
     def footprint(self, planes: Planes) -> Footprint:
         kernel, exact = max(self.model.dictionary.shape[2:]), self.model.padding
@@ -111,28 +108,25 @@ class WhiteNoiseRestorer(LayerRestorer):
 
     has_strength = True
 
-    def _scaled(self, given: Planes, options: Options) -> Prepared:
+    def _run_linear(
+        self, given: Planes, options: Options, in_tiles: InTiles
+    ) -> tuple[Tensor, Estimates]:
         noise = measure_noise(given.images, given.mask) if given.noise is None else given.noise
-        estimates = Estimates(
-            noise, torch.full_like(noise, bool(options.linear_light), dtype=torch.bool)
-        )
-        inner = self._grouped(given._replace(noise=noise * options.noise_factor(given.psf)))
-        images, mask, psf, each, *_ = inner.planes
-        assert each is not None
-        units = Units.standard(images, mask, each)
-        images, level = units.to_working(images, self.dtype, mask), each / units.scale.flatten()
+        planes = given._replace(noise=noise * options.noise_factor(given))
+        sharp = self._in_its_colours(planes, partial(self._in_standard_units, in_tiles))
+        linear_light = torch.full_like(noise, bool(options.linear_light), dtype=torch.bool)
+        return sharp, Estimates(noise, linear_light)
+
+    def _in_standard_units(self, in_tiles: InTiles, planes: Planes) -> Tensor:
+        images, mask, psf, noise, *_ = planes
+        assert noise is not None
+        units = Units.standard(images, mask, noise)
+        images, level = units.to_working(images, self.dtype, mask), noise / units.scale.flatten()
         if psf is not None:
             _warn_if_too_clean(level)
-
-        def finish(sharp: Tensor) -> Tensor:
-            if psf is None:
-                sharp = within_noise(sharp, images, mask, level)
-            return inner.finish(units.from_working(sharp))
-
-        return Prepared(
-            inner.planes._replace(images=images, noise=level.clamp_min(LEAST_NOISE)),
-            finish,
-            estimates,
+        sharp = in_tiles(planes._replace(images=images, noise=level.clamp_min(LEAST_NOISE)))
+        return units.from_working(
+            within_noise(sharp, images, mask, level) if psf is None else sharp
         )
 
     def restore(self, planes: Planes) -> Tensor:
@@ -150,7 +144,7 @@ def _warn_if_too_clean(level: Tensor) -> None:
     if has_values(level) and (level < LEAST_NOISE).any():
         warnings.warn(
             f"the noise is below this model's trained range, so {LEAST_NOISE / CONTRAST:.1%} of "
-            "the image's standard deviation is estimates; the model 'auto' suits clean and "
+            "the image's standard deviation is assumed; the model 'auto' suits clean and "
             "compressed images",
             stacklevel=2,
         )

@@ -58,7 +58,7 @@ class Reweighting:
         self.unit = (penalised / (4 * 0.03 * noise_power_laws(features)[0].exp()))[:, None, None]
 
     def __call__(self, reweighter: nn.Module, activity: Tensor, threshold: Tensor) -> Tensor:
-        """The tensors are laid out as in ``PolyphaseBank``."""
+        """The tensors are laid out as in ``CellBank``."""
         activity = (activity * self.unit.to(activity.dtype)).add_(1).log_().permute(0, 3, 1, 2)
         factors, self.context = reweighter(activity, self.features, self.context)
         return threshold * factors.permute(0, 2, 3, 1).unsqueeze(3)

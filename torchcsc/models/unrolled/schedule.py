@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchcsc.ops.fourier import power
 from torchcsc.parameters import positive
 from torchcsc.solvers.arguments import Observation
-from torchcsc.solvers.problem import Penalties
+from torchcsc.solvers.state import Rho
 
 REFERENCE_NOISE = 0.02  # at which a model's λ and ρ are as given
 CONDITIONS = 4
@@ -28,8 +28,8 @@ def conditions(blur: Tensor | None, missing: Tensor, noise: Tensor) -> Tensor:
 def conditions_of(observation: Observation) -> Tensor:
     problem, noise = observation.problem, observation.noise
     assert noise is not None
-    hidden = (observation.window.crop(problem.weight) == 0).to(noise.dtype)
-    return conditions(problem.blur, hidden.flatten(1).mean(1), noise)
+    hidden = (observation.window.crop(problem.data.weight) == 0).to(noise.dtype)
+    return conditions(problem.data.blur, hidden.flatten(1).mean(1), noise)
 
 
 def noise_power_laws(features: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +50,7 @@ class Schedule(nn.Module):
         self.weight = nn.Parameter(dictionary.real.new_zeros(CONDITIONS, 2 * len(dictionary) + 2))
         self.bias = nn.Parameter(dictionary.real.new_zeros(2 * len(dictionary) + 2))
 
-    def forward(self, features: Tensor, sparsity: Tensor, rho: Tensor) -> tuple[Tensor, Penalties]:
+    def forward(self, features: Tensor, sparsity: Tensor, rho: Tensor) -> tuple[Tensor, Rho]:
         """Return λα as ``(batch, filters)``, and the penalties."""
         filters = len(self.bias) // 2 - 1
         logs = 2 * torch.addmm(
@@ -58,8 +58,8 @@ class Schedule(nn.Module):
         )
         threshold, gain, common, fit = logs.split([filters, filters, 1, 1], dim=1)
         threshold_law, gain_law = noise_power_laws(features)
-        penalties = Penalties(rho * positive(fit[:, 0]), positive(-gain - common - gain_law))
-        return sparsity / rho * positive(threshold + threshold_law) * penalties.codes(), penalties
+        penalties = Rho(rho * positive(fit[:, 0]), positive(-gain - common - gain_law))
+        return sparsity / rho * positive(threshold + threshold_law) * penalties.y0(), penalties
 
     @torch.no_grad()
     def preset(self, threshold: Tensor, gain: Tensor) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchcsc.models.blocks import Residual, softsign
-from torchcsc.models.photo.noise import bands
+from torchcsc.models.photo.preparation.noise import bands
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve, periodogram, power, spectrum

@@ -22,9 +22,9 @@ from torchcsc.ops.fourier import (
     transform,
 )
 from torchcsc.ops.sampling import from_sample_planes, sample_planes
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import maybe_any
 from torchcsc.solvers.prediction import band_solvers, predict_hidden
-from torchcsc.solvers.problem import per_sample
 
 ITERATIONS = 8
 EDGE = 0.06  # the least step between pixels of the sketch, in working units
@@ -93,7 +93,7 @@ def predict_samples(
     light: Tensor,
     unreliable: Tensor,
     window: Window,
-    blur: Tensor | None,
+    mtf_squared: Tensor | None,
     noise: Tensor,
     pattern: Tensor,
 ) -> Tensor:
@@ -104,7 +104,7 @@ def predict_samples(
     known = sample_planes((~unreliable).to(light.dtype), pattern)
     planes = sample_planes(light, pattern) * known
     guess = small.mirror(fill_holes(small.crop(planes), small.crop(known)))
-    mtf_squared = None if blur is None else _low_frequencies(power(blur), small.grid)
+    mtf_squared = None if mtf_squared is None else _low_frequencies(mtf_squared, small.grid)
     guess = predict_hidden(torch.lerp(guess, planes, known), known == 0, small, mtf_squared, noise)
     return from_sample_planes(guess, pattern, light.shape[1])
 

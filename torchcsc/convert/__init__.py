@@ -1,18 +1,20 @@
 """Putting sparse coding layers in the place of a model's convolutions."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import nn
 
-from torchcsc import checks
-from torchcsc.calibration import calibrate
-from torchcsc.stand_in import Convolution, StandIn  # Released pickles look for StandIn here.
+from torchcsc import _compat, checks
+from torchcsc.convert.calibration import calibrate
+from torchcsc.convert.layer import Convolution, CSCConv
 
 Which = str | Collection[str] | Callable[[str, nn.Module], bool]
 DEFAULTS: dict[str, Any] = {"method": "fista", "iterations": 2, "learn": ("dictionary",)}
 FADE_STEPS = 200
+__getattr__ = _compat.old_names(__name__)
 
 
 def replace_convolutions(
@@ -66,15 +68,11 @@ def replace_convolutions(
             "preserve fades the codes in as the filters learn, so learn must include 'dictionary'"
         )
     # All are built before any is put in, and a shared convolution stays shared.
-    layers: dict[Convolution, StandIn] = {}
+    layers: dict[Convolution, CSCConv] = {}
     for name, convolution in chosen.items():
-        if obstacle := _obstacle(convolution, bool(fade_steps)):
-            raise ValueError(
-                f"{name!r} ({type(convolution).__name__}) cannot be replaced, since it {obstacle}; "
-                "leave it out with the argument which"
-            )
+        _check_replaceable(name, convolution, example is not None, bool(fade_steps))
         if convolution not in layers:
-            layers[convolution] = StandIn(convolution, name, fade_steps, **settings)
+            layers[convolution] = CSCConv(convolution, name, fade_steps, **settings)
     _put(model, {name: layers[convolution] for name, convolution in chosen.items()})
     if example is not None and layers:
         try:
@@ -102,17 +100,26 @@ def _chosen(model: nn.Module, which: Which) -> dict[str, Convolution]:
     return {name: found[name] for name in chosen}
 
 
-def _obstacle(convolution: Convolution, preserve: bool) -> str | None:
-    """Say what the convolution does that a layer in its place would not."""
+def _check_replaceable(
+    name: str, convolution: Convolution, calibrate: bool, preserve: bool
+) -> None:
+    """Refuse a convolution, or warn of it, if it does what a layer in its place would not."""
     plain = next(x for x in (nn.Conv1d, nn.Conv2d, nn.Conv3d) if isinstance(convolution, x))
-    for method in ("forward", "_conv_forward"):
-        if getattr(type(convolution), method) is not getattr(plain, method):
-            return f"has a {method} of its own"
-    if nn.parameter.is_lazy(convolution.weight):
-        return "has no weights before its first call"
-    if preserve and (convolution._forward_hooks or convolution._forward_pre_hooks):
-        return "has forward hooks, whose effect preserve would lose"
-    return None
+    kind, methods = type(convolution), ("forward", "_conv_forward")
+    own = [x for x in methods if getattr(kind, x) is not getattr(plain, x)]
+    subject, advice = f"{name!r} ({kind.__name__})", "leave it out with the argument which"
+    obstacles = {
+        "has no weights before its first call": nn.parameter.is_lazy(convolution.weight),
+        f"has a {' and a '.join(own)} of its own": own and calibrate,
+        "has forward hooks, whose effect preserve would lose": preserve
+        and (convolution._forward_hooks or convolution._forward_pre_hooks),
+    }
+    for obstacle, applies in obstacles.items():
+        if applies:
+            raise ValueError(f"{subject} cannot be replaced, since it {obstacle}; {advice}")
+    if own:
+        message = f"{subject} has a {own[0]} of its own, which the new layer ignores; to keep it, "
+        warnings.warn(message + advice, stacklevel=3)
 
 
 def _put(model: nn.Module, modules: Mapping[str, nn.Module]) -> None:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.models.photo.defects import remove_defects
+from torchcsc.models.photo.preparation.defects import remove_defects
+from torchcsc.models.restorer import Planes
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.colour import luma
 from torchcsc.ops.differences import gradients
@@ -29,50 +30,56 @@ class Windows(NamedTuple):
     mask: Tensor  # zero at those
     batch: int
     original: Tensor  # the images before their sharp parts were blurred
-    weight: Tensor | None = None  # how far each pixel is evidence; None counts them all
+    weight: Tensor  # how far each pixel is evidence
+    psf: Tensor | None  # (batch or 1, 1, *kernel): the blur that they show
+
+    def for_each(self, values: Tensor) -> Tensor:
+        """Repeat each image's values for its windows."""
+        values = values.expand(self.batch, *values.shape[1:])
+        return values.repeat_interleave(len(self.images) // self.batch, 0)
 
 
-def sample_windows(
-    images: Tensor, mask: Tensor | None, psf: Tensor | None, robust: bool
-) -> Windows:
-    """Cut evenly spread windows from the images.
+def sample_windows(planes: Planes) -> Windows:
+    """Cut evenly spread windows from the images, in which all pixels count alike."""
+    parts, psf = (
+        _windows(planes.images),
+        None if planes.psf is None else planes.psf.to(planes.images),
+    )
+    weight = parts.new_ones(()).expand_as(parts[:, :1])
+    windows = Windows(parts, weight, len(planes.images), parts, weight, psf)
+    mask = None if planes.mask is None else _windows(planes.mask.to(parts))
+    parts, mask = remove_defects(parts, mask, None if psf is None else windows.for_each(psf))
+    return windows._replace(images=parts, mask=mask, original=parts)
 
-    If ``robust``, holes are no evidence, and neither is what is sharper than the PSF allows, such
-    as a caption, the edge of a margin or a subject in focus. That is blurred, so that it fits the
-    PSF.
+
+def robust_windows(planes: Planes) -> Windows:
+    """Cut windows in which holes are no evidence, and neither is what is too sharp for the PSF.
+
+    That may be a caption, a margin's edge or a subject in focus. It is blurred so that it fits.
     """
-    parts = _windows(images)
-    if psf is not None:
-        psf = psf.to(images).expand(len(images), -1, -1, -1)
-        psf = psf.repeat_interleave(len(parts) // len(images), 0)
-    parts, mask = remove_defects(parts, None if mask is None else _windows(mask.to(images)), psf)
-    if not robust:
-        return Windows(parts, mask, len(images), parts)
-    original, weight = parts, (mask > 0).to(parts.dtype).mean(1, keepdim=True)
-    if psf is not None:
-        blur = spectrum(psf, parts.shape[2:])
-        blurred = convolve(parts, blur)
-        grey = luma(parts).detach(), luma(blurred).detach()
-        sharp = _sharp_parts(*grey, weight, psf.detach(), len(images))
-        parts, weight = torch.lerp(parts, blurred, sharp), weight * (1 - sharp)
-    return Windows(parts, mask, len(images), original, weight)
+    windows = sample_windows(_gathered(planes))
+    parts = windows.images
+    weight = (windows.mask > 0).to(parts.dtype).mean(1, keepdim=True)
+    if windows.psf is None:
+        return windows._replace(weight=weight)
+    psf = windows.for_each(windows.psf)
+    blurred = convolve(parts, spectrum(psf, parts.shape[2:]))
+    grey = luma(parts).detach(), luma(blurred).detach()
+    sharp = _sharp_parts(*grey, weight, psf.detach(), windows.batch)
+    return windows._replace(images=torch.lerp(parts, blurred, sharp), weight=weight * (1 - sharp))
 
 
-def measurement_windows(
-    images: Tensor, mask: Tensor | None, psf: Tensor | None, pattern: Tensor | None, robust: bool
-) -> tuple[Windows, Tensor | None]:
-    """Return windows of what was measured, and the PSF that they show.
-
-    The samples that a ``pattern`` keeps are gathered into small images, which show no blur.
-    """
+def _gathered(planes: Planes) -> Planes:
+    """Gather the samples that a pattern keeps into small images, which show no blur."""
+    images, mask, pattern = planes.images, planes.mask, planes.pattern
     if pattern is None or mask is None:
-        return sample_windows(images, mask, psf, robust), psf
+        return planes
     size = tuple(images.shape[2:])
     whole = Window(size, (0, 0), tuple(n + -n % pattern.shape[1] for n in size))
     images, mask = (sample_planes(whole.pad(x.expand_as(images)), pattern) for x in (images, mask))
     if len(pattern) == 3:  # Red, one of the two greens, and blue.
-        images, mask = images[:, [0, 1, 3]], mask[:, [0, 1, 3]]
-    return sample_windows(images, mask if maybe_any(mask == 0) else None, None, robust), None
+        images, mask = (torch.cat([x[:, :2], x[:, 3:]], dim=1) for x in (images, mask))
+    return Planes(images, mask if maybe_any(mask == 0) else None, None, None)
 
 
 def edge_taper(images: Tensor, psf: Tensor, reaches: float = 1) -> Tensor:
@@ -122,9 +129,9 @@ def _windows(images: Tensor) -> Tensor:
     for axis in (2, 3):
         size = images.shape[axis]
         if size < 2 * PATCH:
-            index = torch.arange(2 * PATCH, device=images.device) % (2 * size)
-            index = torch.minimum(index, 2 * size - 1 - index)
-            parts = [part.index_select(axis, index) for part in parts]
+            lengths = [2 * PATCH if other == axis else parts[0].shape[other] for other in (2, 3)]
+            window = Window(tuple(parts[0].shape[2:]), (0, 0), tuple(lengths))
+            parts = [window.mirror(part) for part in parts]
         elif size > 1.25 * WINDOW:
             count = min(-(-size // WINDOW), 3)
             inset = max(size - count * WINDOW, 0) // (2 * count)

@@ -5,12 +5,13 @@ A Gaussian leaves next to none.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcsc.models.photo.noise import Degradation
-from torchcsc.models.photo.windows import Windows
+from torchcsc.models.photo.preparation.noise import Degradation
+from torchcsc.models.photo.preparation.windows import Windows
 from torchcsc.ops.fourier import invert, laplacian_response, periodogram, power, spectrum
 from torchcsc.ops.pairs import as_complex
 from torchcsc.ops.sampling import cubic_kernel
@@ -19,17 +20,27 @@ STEP, STEPS = 0.025, 7  # of the log zoom, and their number to each side
 LEAST_EVIDENCE = 5  # by which another size must agree better
 # With these two, none of 280 exact PSFs was resized on simulated pairs; without them 17 were.
 STRONG_EVIDENCE = 9
-LEAST_RIPPLES = 800  # the energy of the cepstrum that the given PSF predicts above the noise
+LEAST_RIPPLES = 800
 SHORTEST_LAG = 7  # pixels; shorter ones hold the spectrum's slope, which the scene shares in
 
 
-def estimate_zoom(windows: Windows, psf: Tensor, degradation: Degradation, strict: bool) -> Tensor:
-    """Return how much larger each image's blur is than ``psf``, or 1 unless that is clear.
+class Zoom(NamedTuple):
+    """The size that fits each image best, as a factor on that of its PSF."""
 
-    If ``strict``, a PSF whose own ripples would be too faint to see is never resized, since the
-    scene's periodic detail can pass for faint ripples.
-    """
-    count, psf = windows.batch, psf.detach().to(windows.images)
+    factor: Tensor  # 1 unless another size is clearly better
+    evidence: Tensor  # by how much it agrees better
+    ripples: Tensor  # the energy of the cepstrum that the given PSF predicts above the noise
+
+    def if_strong(self) -> Tensor:
+        """Return the factor, or 1 where the scene's periodic detail could pass for the ripples."""
+        return self.factor.where(
+            (self.evidence > STRONG_EVIDENCE) & (self.ripples > LEAST_RIPPLES), 1
+        )
+
+
+def estimate_zoom(windows: Windows, degradation: Degradation) -> Zoom:
+    assert windows.psf is not None
+    count, psf = windows.batch, windows.psf.detach()
     grey = windows.images.detach().mean(1, keepdim=True)
     observed = periodogram(grey).unflatten(0, (count, -1)).mean(1)
     noise = degradation.levels.detach()[:, :2].square().mean(1).view(-1, 1, 1, 1)
@@ -46,9 +57,7 @@ def estimate_zoom(windows: Windows, psf: Tensor, degradation: Degradation, stric
     agreement = (found * expected).sum((2, 3)) / (ripples + 30).sqrt()
     gain, best = (agreement - agreement[:, STEPS, None]).max(1)
     clear = (gain > LEAST_EVIDENCE) & ((best - STEPS).abs() > 1)
-    if strict:
-        clear = clear & (gain > STRONG_EVIDENCE) & (ripples[:, STEPS] > LEAST_RIPPLES)
-    return torch.where(clear, zooms[best], 1)
+    return Zoom(torch.where(clear, zooms[best], 1), gain, ripples[:, STEPS])
 
 
 def zoomed(psf: Tensor, zooms: Tensor) -> Tensor:

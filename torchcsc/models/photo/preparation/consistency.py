@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.models.photo.observation import Photograph
+from torchcsc.models.photo.preparation.observation import Photograph
+from torchcsc.models.restorer import Planes
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve
@@ -29,16 +30,16 @@ NARROW = 0.4  # A narrow PSF leaves this share of its light within one pixel of 
 ASYMMETRY = 0.1  # the most light by which a symmetric PSF differs from its mirror images
 RIM = 3  # pixels along the frame
 NEIGHBOURS = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
-Restore = Callable[[Tensor | None], tuple[Photograph, Tensor]]  # from a mask to the padded result
+Restore = Callable[[Planes], tuple[Photograph, Tensor]]  # It returns the result on the padded grid.
 
 
-def consistent(restore: Restore, given: Tensor, mask: Tensor | None, psf: Tensor | None) -> Tensor:
-    """Restore ``given`` under ``mask``, and blend the result toward it where that fits better.
+def consistent(restore: Restore, planes: Planes) -> Tensor:
+    """Restore the planes, and keep the input where the result fits the measurement clearly worse.
 
     A gross misfit rings far across the image, so it is masked out for a second pass. So is a flat
     area within the PSF's width of it, since what is left of a margin would still not fit.
     """
-    photograph, restored = restore(mask)
+    (given, mask, psf, *_), (photograph, restored) = planes, restore(planes)
     weight = torch.ones_like(given[:, :1]) if mask is None else mask
     share, gross = _share_to_keep(photograph, restored, given, weight, psf)
     if has_values(gross) and gross.any():
@@ -47,7 +48,7 @@ def consistent(restore: Restore, given: Tensor, mask: Tensor | None, psf: Tensor
         rest = weight * (gross < 1)
         usable = (rest > 0).flatten(2).any(2).all(1).view(-1, 1, 1, 1)
         rest = rest.where(usable, weight)
-        photograph, restored = restore(rest)
+        photograph, restored = restore(planes._replace(mask=rest))
         share = gross.maximum(_share_to_keep(photograph, restored, given, rest, psf)[0])
     return torch.lerp(photograph.observation.window.crop(restored), given, share * (weight > 0))
 
@@ -68,12 +69,12 @@ def _share_to_keep(
 
     if photograph.lamps is not None:
         # Nobody knows how bright a clipped lamp is, so its halo cannot be expected to fit.
-        halo = dilate(convolve(photograph.lamps, problem.blur) > HALO, 2)
+        halo = dilate(convolve(photograph.lamps, problem.data.blur) > HALO, 2)
         precision = precision * window.crop(~halo)
 
     def misfit(light: Tensor) -> Tensor:
         """Measure a scene again, and return its squared error in variances of the noise."""
-        measured = tone.encode(window.crop(convolve(light, problem.blur)))
+        measured = tone.encode(window.crop(convolve(light, problem.data.blur)))
         return ((measured.minimum(top) - target) * precision).square().mean(1, keepdim=True)
 
     # The result is judged as it will be stored, but a lamp needs its light to explain its halo.

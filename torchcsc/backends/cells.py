@@ -5,38 +5,38 @@ become channels. A convolution with one input or output channel leaves most vect
 this one has four times the channels, and pooling over a cell is a sum over one axis.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcsc.backends.bank import Bank, Codes, Shrinkage, Shrunk
-from torchcsc.ops.scales import Scales, centred, stack_scales
+from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk
+from torchcsc.ops.scales import centred, stack_scales
 from torchcsc.ops.shrinkage import soft_threshold
 from torchcsc.runtime import has_values, records_gradient
 
-Reweight = Callable[[Tensor, Tensor], Tensor]  # (activity, threshold) -> threshold
 STRIP = 4  # rows of cells that stay in cache
 
 
-class PolyphaseBank(Bank):
+class CellBank(Bank):
     """Needs an even grid, thresholds that are constant over a map, and relaxation 1.
 
-    An empty anchor stands for zero.
+    An empty p stands for zero.
     """
 
     name = "conv"
 
-    def __init__(self, scales: Scales, dtype: torch.dtype, reweight: Reweight | None) -> None:
-        filters = stack_scales(scales)
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        return "the codes are not wanted in cells" if request.cell_dtype is None else None
+
+    def __init__(self, request: Request) -> None:
+        filters = stack_scales(request.scales)
         self.kernel = [k // 2 * 2 + 1 for k in filters.shape[2:]]
         filters = centred(filters.shape[2:], self.kernel).pad(filters)
         phases = [functional.pad(filters, (x, 1 - x, y, 1 - y)) for y in (0, 1) for x in (0, 1)]
         # Pairs of rows and all columns of a patch are input channels; the rest is the kernel.
         weight = torch.cat(phases).unflatten(2, (-1, 2)).permute(0, 1, 3, 4, 2).flatten(1, 3)
-        self.weight = weight.unsqueeze(3).to(dtype).contiguous()
-        self.reweight = reweight
+        self.weight = weight.unsqueeze(3).to(request.cell_dtype).contiguous()
 
     def zeros(self, like: Tensor, filters: int) -> Codes:
         return ()
@@ -45,20 +45,20 @@ class PolyphaseBank(Bank):
         return functional.pixel_shuffle(codes[0].permute(0, 4, 3, 1, 2).flatten(1, 2), 2)
 
     def shrink(
-        self, codes: Codes, anchor: Codes, pull: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        gain, threshold = (
+        kappa, threshold = (
             x.flatten(1)[:, None, None, None].to(self.weight.dtype) for x in shrinkage[:2]
         )
-        target = self._correlate(pull)
-        target = target.mul_(gain) if _may_overwrite(target, gain) else target * gain
-        if anchor:
-            target = target + anchor[0]
-        if self.reweight is not None:
+        target = self._correlate(q)
+        target = target.mul_(kappa) if _may_overwrite(target, kappa) else target * kappa
+        if p:
+            target = target + p[0]
+        if shrinkage.reweight is not None:
             # Never exactly zero, which would cost the backward pass one more sweep.
-            threshold = self.reweight(_activity(target), threshold + 1e-20)
+            threshold = shrinkage.reweight(_activity(target), threshold + 1e-20)
         new = _shrunk(target, threshold, shrinkage.nonnegative)
-        return Shrunk((new,), (new,), self._synthesise(new, pull.dtype), None)
+        return Shrunk((new,), (new,), self._synthesise(new, q.dtype), None)
 
     def _correlate(self, image: Tensor) -> Tensor:
         rows, columns = (k // 2 for k in self.kernel)

@@ -1,4 +1,4 @@
-"""Taking apart the images that one set of units and one colour model would not suit."""
+"""Restoring extreme values in a pass of their own, and grey stored as RGB as one channel."""
 
 from collections.abc import Callable
 
@@ -16,10 +16,8 @@ OUTLIER = 12  # Around that sample, the outliers begin at so many.
 PRECISION = 0.003  # of a restoration, as a share of the largest outlier
 
 
-def restore_in_layers(
-    restore: Restore, planes: Planes, options: Options
-) -> tuple[Tensor, Estimates]:
-    """Restore grey that is stored as RGB in one channel, and outliers apart from the rest."""
+def restore_apart(restore: Restore, planes: Planes, options: Options) -> tuple[Tensor, Estimates]:
+    """Call ``restore`` on the whole batch, or on each part of an image that needs its own units."""
     images, mask = planes.images, planes.mask
     if not has_values(images):
         return restore(planes)
@@ -30,13 +28,11 @@ def restore_in_layers(
     if len(each) > 1:
         if not grey.any() and all(_outliers(x, options) is None for x in each):
             return restore(planes)
-        results, estimates = zip(
-            *(restore_in_layers(restore, x, options) for x in each), strict=True
-        )
+        results, estimates = zip(*(restore_apart(restore, x, options) for x in each), strict=True)
         return torch.cat(results), joined(estimates)
     if grey.any():
         single = planes._replace(images=images[:, :1], mask=None if mask is None else mask[:, :1])
-        sharp, found = restore_in_layers(restore, single, options)
+        sharp, found = restore_apart(restore, single, options)
         return sharp.repeat(1, 3, 1, 1), found
     outliers = _outliers(planes, options)
     if outliers is None:
@@ -44,7 +40,7 @@ def restore_in_layers(
     hidden = dilate(outliers)
     rest = ~hidden * (images.new_ones(()) if mask is None else mask)
     without = planes._replace(images=images * ~hidden, mask=rest.expand_as(images))
-    sharp, found = restore_in_layers(restore, without, options)
+    sharp, found = restore_apart(restore, without, options)
     # In the units of the outliers, small differences from the rest are only error.
     excess = restore(planes)[0] - sharp
     error = PRECISION * (images - sharp).detach().abs().mul(hidden).max()
@@ -86,7 +82,7 @@ def _outliers(planes: Planes, options: Options) -> Tensor | None:
     distance = ((images - median).abs_() * observed).amax(1, keepdim=True)
     if not distance.max() > EXTREME * deviation > 0:
         return None
-    # Lesser outliers would drown in the error of the largest, so they wait for the next layer.
+    # Lesser outliers would drown in the error of the largest, so they wait for the next pass.
     largest = distance > (10 * PRECISION * distance.max()).maximum(EXTREME * deviation)
     reach = 2 if planes.psf is None else max(planes.psf.shape[-2:]) // 2 + 2
     outliers = (distance > OUTLIER * deviation) & dilate(largest, reach)

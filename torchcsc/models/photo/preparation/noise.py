@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchcsc.models.photo.windows import PATCH, Windows
+from torchcsc.models.photo.preparation.windows import PATCH, Windows
 from torchcsc.ops.colour import opponent
 from torchcsc.ops.fourier import (
     convolve,
@@ -19,9 +19,9 @@ from torchcsc.ops.fourier import (
     spectrum,
     transform,
 )
+from torchcsc.ops.statistics import per_sample
 from torchcsc.ops.tone import ToneCurve
 from torchcsc.runtime import maybe_any
-from torchcsc.solvers.problem import per_sample
 
 LEVELS = 7
 LEAST_LEVEL = 5e-4  # in working units
@@ -105,30 +105,42 @@ class NoiseEstimator(nn.Module):
             nn.Linear(96, LEVELS),
         )
 
-    def forward(self, windows: Windows, psf: Tensor | None) -> Tensor:
-        """Return ``(batch, LEVELS)``, for images of any size on any device."""
-        features = statistics(windows, None if psf is None else psf.to(windows.images))
-        weights = next(self.buffers())
-        levels = self.log_levels(features.to(weights)).exp().to(features)
-        if psf is None and windows.weight is not None:
-            levels = levels.minimum(_most_noise(windows))
+    def forward(self, features: Tensor) -> Tensor:
+        """Return ``(batch, LEVELS)``, for statistics on any device."""
+        levels = self.log_levels(features.to(next(self.buffers()))).exp().to(features)
         return levels.clamp(LEAST_LEVEL, 1.0)
 
     def log_levels(self, features: Tensor) -> Tensor:
         return self.mlp(features) + 2 * features[:, :1] - 5
 
 
-def statistics(windows: Windows, psf: Tensor | None) -> Tensor:
+def statistics(windows: Windows) -> Tensor:
     """Return features ``(batch, STATISTICS)`` of order one; the first is a rough log noise."""
-    images, mask, count, original, weight = windows
-    images, grey = opponent(images), images.shape[1] == 1
-    smoothest, flat = _patch_energies(opponent(original), count, weight)
-    rough = smoothest[:, 0, 2, 1:3].mean(1, keepdim=True)
-    energy, share = _spectral_energies(images, count, psf)
-    near = None if weight is None else functional.avg_pool2d(weight, 5, 1, 2).square()
-    if weight is not None:  # What is no evidence has next to no energy at high frequencies.
-        coverage = (weight * hann_window(images).square()).sum((1, 2, 3)).view(count, -1).mean(1)
-        energy = energy - (coverage + 0.01).log().view(-1, 1, 1)
+    logs, varied = _patch_energies(windows)
+    holes = (windows.mask == 0).to(logs.dtype).reshape(windows.batch, -1).mean(1)
+    spectral = _spectral_energies(windows)
+    return _features(windows, _smoothest(logs, varied), 1 - varied.mean(1), holes, *spectral)
+
+
+def robust_statistics(windows: Windows) -> Tensor:
+    """Return the same features, with each pixel counted by its weight as evidence."""
+    weight, count = windows.weight, windows.batch
+    logs, varied = _patch_energies(windows)
+    shares = functional.avg_pool2d(weight, PATCH, 5).view(count, -1)
+    smoothest = _smoothest(logs, varied**3 * (shares.square() + 1e-6))
+    near = functional.avg_pool2d(weight, 5, 1, 2).square()
+    holes = _mean((windows.mask == 0).to(weight.dtype), near, count)
+    energy, share = _spectral_energies(windows)
+    # What is no evidence has next to no energy at high frequencies.
+    coverage = (weight * hann_window(weight).square()).sum((1, 2, 3)).view(count, -1).mean(1)
+    energy = energy - (coverage + 0.01).log().view(-1, 1, 1)
+    return _features(windows, smoothest, 1 - _mean(varied, shares, count), holes, energy, share)
+
+
+def _features(
+    windows: Windows, smoothest: Tensor, flat: Tensor, holes: Tensor, energy: Tensor, share: Tensor
+) -> Tensor:
+    images, rough = windows.images, smoothest[:, 0, 2, 1:3].mean(1, keepdim=True)
     occupied = (share / (share + 2e-4)).unsqueeze(1)
     features = [
         rough / 4 + 2.5,
@@ -136,15 +148,15 @@ def statistics(windows: Windows, psf: Tensor | None) -> Tensor:
         ((energy - rough[..., None]) / 4 * occupied).flatten(1),
         (share + 1e-4).log() / 4 + 1,
         flat[:, None],
-        _blockiness(images, count),
-        (_mean((mask == 0).to(images.dtype), near, count)[:, None] + 1e-4).sqrt(),
-        torch.full_like(rough, grey),
+        _blockiness(opponent(images), windows.batch),
+        (holes[:, None] + 1e-4).sqrt(),
+        torch.full_like(rough, images.shape[1] == 1),
         torch.full_like(rough, 64 / max(min(images.shape[2:]), 48)),
     ]
     return torch.cat(features, dim=1)
 
 
-def _most_noise(windows: Windows) -> Tensor:
+def most_noise(windows: Windows) -> Tensor:
     """Return a bound ``(batch, 1)`` on the noise, which is zero for a drawing in flat colours.
 
     Noise makes a pixel differ from all its neighbours, and hatching, however fine, does not.
@@ -154,14 +166,12 @@ def _most_noise(windows: Windows) -> Tensor:
     differences = ((padded.roll(shift, (2, 3)) - padded).abs().amax(1) for shift in shifts)
     nearest = reduce(torch.minimum, differences)[:, None, 1:-1, 1:-1]
     patches = functional.avg_pool2d(nearest, PATCH).view(windows.batch, -1)
-    return NOISE_OVER_NEAREST * patches.amax(1, keepdim=True)
+    return (NOISE_OVER_NEAREST * patches.amax(1, keepdim=True)).clamp_min(LEAST_LEVEL)
 
 
-def _patch_energies(images: Tensor, count: int, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Return log DCT energies ``(count, 2, 4, RINGS)``, and the share of flat patches.
-
-    The four averages give ever more weight to the smoothest patches.
-    """
+def _patch_energies(windows: Windows) -> tuple[Tensor, Tensor]:
+    """Return log DCT energies ``(batch, 2, patches, RINGS)``, and each patch's texture."""
+    images, count = opponent(windows.original), windows.batch
     index = torch.arange(PATCH, device=images.device, dtype=images.dtype)
     cosines = functional.normalize(torch.cos(index[:, None] * (index + 0.5) * torch.pi / PATCH))
     rings = _soft_bins((index[:, None] ** 2 + index**2).sqrt().flatten()[1:] / 1.8 - 0.6, RINGS)
@@ -171,31 +181,29 @@ def _patch_energies(images: Tensor, count: int, weight: Tensor | None) -> tuple[
     energy = _brightness_and_colour(energy).unflatten(0, (count, -1)).transpose(1, 2).flatten(2, 3)
     activity = energy[:, 0, :, :3].mean(2) + 1e-12
     # Clipped or painted areas have no noise, and say nothing about the rest.
-    varied = activity / (activity + 1e-8)
-    logs = (energy + 1e-7).log()
-    sharpness = index[:4, None] ** 2 * 0.4 - 0.4
-    evidence, shares = varied, None
-    if weight is not None:
-        shares = functional.avg_pool2d(weight, PATCH, 5).view(count, -1)
-        evidence = varied**3 * (shares.square() + 1e-6)
+    return (energy + 1e-7).log(), activity / (activity + 1e-8)
+
+
+def _smoothest(logs: Tensor, evidence: Tensor) -> Tensor:
+    """Return four averages ``(batch, 2, 4, RINGS)``, with ever more weight on smooth patches."""
+    sharpness = torch.arange(4, device=logs.device, dtype=logs.dtype)[:, None] ** 2 * 0.4 - 0.4
     weights = (4 * evidence.log()[:, None] - sharpness * logs[:, :1, :, :3].mean(3)).softmax(2)
-    return weights[:, None] @ logs, 1 - _mean(varied, shares, count)
+    return weights[:, None] @ logs
 
 
-def _mean(values: Tensor, weight: Tensor | None, count: int) -> Tensor:
+def _mean(values: Tensor, weight: Tensor, count: int) -> Tensor:
     """Return the weighted mean of the values that belong to each of ``count`` images."""
-    if weight is None:
-        return values.reshape(count, -1).mean(1)
     weight = (weight + 1e-6).expand_as(values).reshape(count, -1)
     return (values.reshape(count, -1) * weight).sum(1) / weight.sum(1)
 
 
-def _spectral_energies(images: Tensor, count: int, psf: Tensor | None) -> tuple[Tensor, Tensor]:
+def _spectral_energies(windows: Windows) -> tuple[Tensor, Tensor]:
     """Return log energies ``(count, 2, bins)``, and each bin's share of the frequencies.
 
     Frequencies are binned by band and by how much of the scene the PSF passes. Where it passes
     nothing, all is noise or the PSF's error.
     """
+    images, count, psf = opponent(windows.images), windows.batch, windows.psf
     grid, taper = images.shape[2:], hann_window(images)
     energy = _brightness_and_colour(periodogram(images))
     energy = energy.unflatten(0, (count, -1)).mean(1).flatten(2)

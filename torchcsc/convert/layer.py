@@ -20,7 +20,7 @@ Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
 OPTIONAL = ("scale", "filter_norms", "fade_steps", "steps_taken", "last_peaks")
 
 
-class StandIn(MaskedCSC):
+class CSCConv(MaskedCSC):
     """Returns the codes at the places where a convolution has its outputs, plus its bias.
 
     After calibration the codes are multiplied by ``scale``. With ``fade_steps``, the output starts
@@ -32,9 +32,7 @@ class StandIn(MaskedCSC):
     fade_steps: Tensor
     steps_taken: Tensor
     last_peaks: Tensor
-    # Pickles from before these existed fall back on them.
-    padding_mode = "zeros"
-    _unchecked_name: str | None = None
+    _unchecked_name: str | None  # until its codes have been checked for being all zero
 
     def __init__(
         self, convolution: Convolution, name: str = "", fade_steps: int = 0, /, **options: Any

@@ -5,13 +5,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchcsc.models.blocks import Residual, softsign
-from torchcsc.models.photo.data_step import TOE
-from torchcsc.models.photo.noise import Degradation
-from torchcsc.models.photo.windows import Windows, edge_taper
+from torchcsc.models.photo.preparation.noise import Degradation
+from torchcsc.models.photo.preparation.windows import Windows, edge_taper
 from torchcsc.ops.colour import luma
 from torchcsc.ops.fourier import convolve, laplacian_response, power, spectrum
 from torchcsc.ops.statistics import local_mean
-from torchcsc.ops.tone import SRGB_GAMMA, ToneCurve
+from torchcsc.ops.tone import LONG_TOE, SRGB_GAMMA, ToneCurve
 
 # Of the harmonics that a curve predicts, validation images blurred in code show under 0.2, and
 # those blurred in light about 0.6.
@@ -25,11 +24,7 @@ WHITE_NOISE_ODDS = -4.0
 
 
 class GammaClassifier(nn.Module):
-    """Weighs two signs of linear light.
-
-    A network looks at the edges, where deblurring the wrong way leaves a ripple on one side. And
-    a curve applied after the blur puts harmonics at frequencies that the PSF had emptied.
-    """
+    """Looks at the edges, where deblurring the wrong way leaves a ripple on one side."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,22 +38,31 @@ class GammaClassifier(nn.Module):
             nn.Conv2d(32, 2, 1),
         )
 
-    def forward(self, windows: Windows, psf: Tensor, degradation: Degradation) -> Tensor:
+    def forward(self, windows: Windows, degradation: Degradation) -> Tensor:
         """Return each image's log odds of linear light, given its black and white levels."""
-        count, weights = windows.batch, next(self.buffers())
-        parts = windows.images.to(weights)
-        psf, *fields = (
-            x.to(weights).repeat_interleave(len(parts) // count, 0) for x in (psf, *degradation)
-        )
-        degradation = Degradation(*fields)
-        features = _features(parts.mean(1, keepdim=True), psf, degradation)
+        weights = next(self.buffers())
+        psf, degradation = _for_each_window(windows, degradation, weights)
+        features = _features(windows.images.to(weights).mean(1, keepdim=True), psf, degradation)
         votes = self.cnn(features.contiguous(memory_format=torch.channels_last))
-        vote, confidence = votes.unflatten(0, (count, -1)).transpose(1, 2).flatten(2).unbind(1)
+        vote, confidence = (
+            votes.unflatten(0, (windows.batch, -1)).transpose(1, 2).flatten(2).unbind(1)
+        )
         confidence = functional.softplus(confidence)
-        ripples = 8 * (vote * confidence).sum(1) / (confidence.sum(1) + 10)
-        weight = None if windows.weight is None else windows.weight.to(weights)
-        harmonics = _odds_of_harmonics(parts, weight, psf, degradation, count)
-        return (ripples + harmonics).to(windows.images)
+        return (8 * (vote * confidence).sum(1) / (confidence.sum(1) + 10)).to(windows.images)
+
+
+def odds_of_harmonics(windows: Windows, degradation: Degradation) -> Tensor:
+    """Return the log odds of linear light that follow from the PSF's zeros.
+
+    A curve that is applied after the blur puts harmonics at frequencies that the PSF had emptied.
+    """
+    return _log_odds(*_harmonics(windows, degradation, 1))
+
+
+def robust_odds_of_harmonics(windows: Windows, degradation: Degradation) -> Tensor:
+    """Return the same from the deepest zeros, ignoring harmonics too strong for a curve."""
+    share, variance = _harmonics(windows, degradation, CHROMA_EXCESS)
+    return _log_odds(share.minimum((2 * MOST_SHARE - share).clamp_min(UNDECIDED)), variance)
 
 
 def prior_odds(windows: Windows, degradation: Degradation) -> Tensor:
@@ -74,10 +78,17 @@ def prior_odds(windows: Windows, degradation: Degradation) -> Tensor:
     return torch.where(white > 0.5, -torch.inf, WHITE_NOISE_ODDS * (2 - 2 * unevenness).clamp(0, 1))
 
 
-def _odds_of_harmonics(
-    parts: Tensor, weight: Tensor | None, psf: Tensor, degradation: Degradation, count: int
-) -> Tensor:
-    """Regress what lies in the PSF's zeros on what a tone curve would put there."""
+def _log_odds(share: Tensor, variance: Tensor) -> Tensor:
+    return ((share - UNDECIDED) / (2 * variance)).clamp_min(-MOST_AGAINST).flatten()
+
+
+def _harmonics(windows: Windows, degradation: Degradation, excess: float) -> tuple[Tensor, Tensor]:
+    """Regress what lies in the PSF's zeros on what a tone curve would put there.
+
+    Return the slope and its variance. The noise's variance is divided by ``excess``.
+    """
+    parts, count = windows.images, windows.batch
+    psf, degradation = _for_each_window(windows, degradation, parts)
     blur, taper = spectrum(psf, parts.shape[2:]), edge_taper(parts, psf)
     ridge = 15 * degradation.noise().view(-1, 1, 1, 1).square() * (laplacian_response(parts) + 0.01)
     stop_band, tone = ridge / (power(blur) + ridge), _tone(degradation, SRGB_GAMMA)
@@ -90,10 +101,9 @@ def _odds_of_harmonics(
     predicted = luma(
         in_stop_band(denoised) - in_stop_band(tone.linearise(denoised)) / tone.slope(denoised)
     )
-    core = edge_taper(parts, psf, 1.5) == 1
-    core = core if weight is None else core * weight
+    core = (edge_taper(parts, psf, 1.5) == 1) * windows.weight
     # The deepest zeros count most: beside them, the scene's own harmonics come through.
-    deepest = stop_band if weight is None else ridge / (CHROMA_EXCESS * power(blur) + ridge)
+    deepest = ridge / (excess * power(blur) + ridge)
     probe = convolve(predicted * core, deepest.square()) * core
     agreement, energy = (
         functional.avg_pool2d(probe * x, 16, ceil_mode=True).view(count, -1)
@@ -102,10 +112,15 @@ def _odds_of_harmonics(
     total = energy.sum(1, keepdim=True).clamp_min(1e-12)
     share = agreement.sum(1, keepdim=True) / total
     variance = ((agreement - share * energy) / total).square().sum(1, keepdim=True) + SCATTER**2
-    share = share.maximum((-share).clamp_max(UNDECIDED))  # Far below zero, neither way fits.
-    if weight is not None:  # Nor does either fit far above one, as beside something sharp.
-        share = share.minimum((2 * MOST_SHARE - share).clamp_min(UNDECIDED))
-    return ((share - UNDECIDED) / (2 * variance)).clamp_min(-MOST_AGAINST).flatten()
+    return share.maximum((-share).clamp_max(UNDECIDED)), variance  # Far below 0, neither way fits.
+
+
+def _for_each_window(
+    windows: Windows, degradation: Degradation, like: Tensor
+) -> tuple[Tensor, Degradation]:
+    assert windows.psf is not None
+    psf, *fields = (windows.for_each(x.to(like)) for x in (windows.psf, *degradation))
+    return psf, Degradation(*fields)
 
 
 def _features(grey: Tensor, psf: Tensor, degradation: Degradation) -> Tensor:
@@ -115,7 +130,7 @@ def _features(grey: Tensor, psf: Tensor, degradation: Degradation) -> Tensor:
     for tone in (_tone(degradation, 1), _tone(degradation, SRGB_GAMMA)):
         light = tone.linearise(grey)
         light = torch.lerp(convolve(light, blur), light, taper)
-        sharp.append(tone.encode(convolve(light, wiener), TOE))
+        sharp.append(tone.encode(convolve(light, wiener), LONG_TOE))
     both = (sharp[0] + sharp[1]) / 2
     around = local_mean(both, (5, 5))
     brightness = (grey - tone.black) / (tone.white - tone.black)

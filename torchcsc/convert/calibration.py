@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcsc.convert.layer import Convolution, CSCConv, norm_ratios
 from torchcsc.runtime import working_dtype
-from torchcsc.stand_in import Convolution, StandIn, norm_ratios
 
 MOST_HALVINGS = 12
 
 
 @torch.no_grad()
 def calibrate(
-    model: nn.Module, example: Any, replaced: Mapping[StandIn, Convolution], given: Collection[str]
+    model: nn.Module, example: Any, replaced: Mapping[CSCConv, Convolution], given: Collection[str]
 ) -> None:
     """Run the model once, and calibrate each layer just before its first call.
 
@@ -25,7 +25,7 @@ def calibrate(
     """
     waiting = dict(replaced)
 
-    def before_call(layer: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def before_call(layer: CSCConv, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if layer in waiting and _calibrate_layer(layer, waiting[layer], given, *args, **kwargs):
             del waiting[layer]
 
@@ -50,7 +50,7 @@ def calibrate(
 
 
 def _calibrate_layer(
-    layer: StandIn,
+    layer: CSCConv,
     convolution: Convolution,
     given: Collection[str],
     signal: Tensor,
@@ -84,7 +84,7 @@ def _calibrate_layer(
     return True
 
 
-def _set_lam(layer: StandIn, sizes: Tensor, signal: Tensor, mask: Tensor | None) -> Tensor:
+def _set_lam(layer: CSCConv, sizes: Tensor, signal: Tensor, mask: Tensor | None) -> Tensor:
     """Set λ from the magnitudes of the correlations, and return the codes that it gives.
 
     A code leaves zero once its correlation exceeds λα, so λ starts at their median over α.
