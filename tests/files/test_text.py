@@ -85,7 +85,7 @@ def test_refusals(text, cause):
     newline=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n", "\n\n"]),
     title=st.sampled_from(["", "# 1 2 3", "Größe 5 x 5, σ = 1.5", "Kernel;;"]),
     encoding=st.sampled_from(
-        ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "gbk"]
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman"]
     ),
 )
 def test_any_dialect_gives_the_matrix(seed, shape, dialect, style, newline, title, encoding):

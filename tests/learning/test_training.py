@@ -188,8 +188,8 @@ def estimator_errors(model, paths):
     for number in range(40):
         batch = photo_pairs.training_batch(paths, 64, (7, number), range(2), gaussian_psf(1.5))
         given = batch.windows(type(model))
-        noise.append((model.noise_estimator(*given) / batch.degradation.levels).log().abs())
-        odds = model.gamma_classifier(*given, batch.degradation)
+        noise.append((model.noise_in(given) / batch.degradation.levels).log().abs())
+        odds = model.gamma_odds(given, batch.degradation)
         gamma.append(-torch.where(batch.linear_light, odds, -odds).sigmoid().log())
     return torch.cat(noise).mean(), torch.cat(gamma).mean()
 

@@ -73,9 +73,8 @@ class EstimatorTask(Task):
         features, levels, pairs = batch
         estimator, windows = self.model.noise_estimator, pairs.windows(self.kind)
         known = pairs.degradation._replace(levels=estimator(self.kind.statistics(windows)).detach())
-        odds = self.model.gamma_classifier(windows, known) + self.kind.odds_of_harmonics(
-            windows, known
-        )
+        odds = self.model.gamma_classifier(windows, known)
+        odds = odds + self.kind.odds_of_harmonics(windows, known)
         truth = pairs.linear_light.float()
         costs = torch.where(pairs.linear_light, 1, FALSE_POSITIVE_COST)
         noise_loss = functional.smooth_l1_loss(estimator.log_levels(features), levels, beta=0.3)
@@ -100,9 +99,7 @@ def _statistics(
     features, levels = [], []
     for number in range(math.ceil(count / 4)):
         crop, key = CROPS[number % len(CROPS)], (seed, number, 1)
-        if (
-            issubclass(kind, Photo2CSC) and number % 5 == 4
-        ):  # It also takes reduced images and mosaics.
+        if issubclass(kind, Photo2CSC) and number % 5 == 4:  # It takes reductions and mosaics too.
             random = np.random.default_rng(key)
             batches = [sampled_pair(paths, crop, random) for _ in range(4)]
         else:

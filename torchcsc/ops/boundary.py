@@ -140,7 +140,7 @@ def folded(x: Tensor, widths: Sequence[int]) -> Tensor:
 
 
 class _Periodic(torch.autograd.Function):
-    """Each is the other's gradient; autograd would fill a whole tensor for every margin."""
+    """Makes ``wrapped`` and ``folded`` each other's gradient, which saves a tensor per margin."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, widths: Sequence[int], fold: bool) -> Tensor:

@@ -70,7 +70,7 @@ def _iterated(system: LinearMap, right: Tensor, start: Tensor) -> Tensor:
 
 
 class _Correction(torch.autograd.Function):
-    """The system's inverse times a residual: zero in value, but not in its gradient."""
+    """Returns zero, but has the gradient of the system's inverse times the residual."""
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, system: LinearMap) -> Tensor:

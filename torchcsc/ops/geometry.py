@@ -20,11 +20,11 @@ class Geometry(NamedTuple):
 
     @property
     def phases(self) -> int:
-        """Samples for each position of the codes."""
+        """The number of samples for each position of the codes."""
         return math.prod(self.stride)
 
     def extent(self, kernel: Sequence[int]) -> tuple[int, ...]:
-        """The size of a dilated filter, such that its origin is still at ``size // 2``."""
+        """Return the size of a dilated filter, such that its origin is still at ``size // 2``."""
         pairs = zip(kernel, self.dilation[-len(kernel) :], strict=True)
         return tuple(k * d - (d - 1) * (k % 2) for k, d in pairs)
 
@@ -70,12 +70,12 @@ class Geometry(NamedTuple):
         return signal
 
     def of_codes(self, window: Window) -> Window:
-        """Where the codes of a signal lie on their own, coarser grid."""
+        """Return where the codes of a signal lie on their own, coarser grid."""
         strides = self.stride[-len(window.size) :]
         return Window(*(tuple(-(-n // s) for n, s in zip(x, strides, strict=True)) for x in window))
 
     def aligned(self, window: Window, fast: bool) -> Window:
-        """The next larger window whose offset and grid are whole strides."""
+        """Return the next larger window whose offset and grid are whole strides."""
         if self.phases == 1 and not fast:
             return window
         strides, (size, offset, grid) = self.stride[-len(window.size) :], self.of_codes(window)
@@ -84,7 +84,7 @@ class Geometry(NamedTuple):
         return Window(window.size, *(_times(x, strides) for x in (offset, lengths)))
 
     def tight_window(self, size: Sequence[int], kernel: Sequence[int]) -> Window:
-        """The smallest grid that holds every code whose filter touches the signal."""
+        """Return the smallest grid that holds every code whose filter touches the signal."""
         strides = self.stride[-len(size) :]
         axes = list(zip(size, self.extent(kernel), strides, strict=True))
         before = [(k - 1) // 2 // s for _, k, s in axes]

@@ -18,7 +18,7 @@ CORRELATE = (functional.conv1d, functional.conv2d, functional.conv3d)
 
 
 def is_small(kernel: tuple[int, ...]) -> bool:
-    """Whether direct convolution can rival FFTs."""
+    """Return whether the filters are small enough for direct convolution to rival FFTs."""
     return math.prod(kernel) <= 49
 
 

@@ -15,7 +15,7 @@ def as_complex(real: Tensor, imag: Tensor) -> Tensor:
 
 
 def through(transform: Callable[..., Tensor], x: Any, *sizes: Any, **options: Any) -> Tensor:
-    """Apply one of ``torch.fft``, which the exporter does know."""
+    """Apply a function of ``torch.fft`` to a pair, since the ONNX exporter supports those."""
     if isinstance(x, Pair):
         x = torch.view_as_complex(torch.stack([x.real, x.imag], dim=-1))
     result = transform(x, *sizes, **options)

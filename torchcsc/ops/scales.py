@@ -16,7 +16,7 @@ def layout_of(scales: Sequence[Tensor]) -> Layout:
 
 
 def centred(kernel: Sequence[int], canvas: Sequence[int]) -> Window:
-    """The place of a kernel on a larger canvas with the same origin."""
+    """Return the place of a kernel on a larger canvas with the same origin."""
     offset = tuple(c // 2 - k // 2 for c, k in zip(canvas, kernel, strict=True))
     return Window(tuple(kernel), offset, tuple(canvas))
 
@@ -41,7 +41,7 @@ def split_scales(stacked: Tensor, layout: Layout) -> Scales:
 
 
 def energies(scales: Sequence[Tensor]) -> Tensor:
-    """The squared norm of each filter."""
+    """Return the squared norm of each filter."""
     return torch.cat([scale.square().flatten(1).sum(1) for scale in scales])
 
 

@@ -11,7 +11,7 @@ STRIP = 2**17  # samples of the first map
 
 
 def in_strips(function: Callable[..., Tensor], *maps: Tensor) -> Tensor:
-    """``function(*maps)``, which must treat each position along axis 2 by itself."""
+    """Compute ``function(*maps)`` in strips along axis 2, whose positions must be independent."""
     first = maps[0]
     if first.numel() < 4 * STRIP or not (first.is_cpu and has_values(first)):
         return function(*maps)

@@ -139,9 +139,8 @@ class PhotoCSC(DictionaryModule):
 
     def gamma_odds(self, windows: Windows, degradation: Degradation) -> Tensor:
         """Return the log odds that the blur acted on linear light."""
-        return self.gamma_classifier(windows, degradation) + self.odds_of_harmonics(
-            windows, degradation
-        )
+        learned = self.gamma_classifier(windows, degradation)
+        return learned + self.odds_of_harmonics(windows, degradation)
 
     def hyperparameters(self, conditions: Tensor, sampling: Sampling | None) -> Tensor:
         return self.hypernetwork(conditions)

@@ -17,7 +17,7 @@ TOLERANCE = 0.5
 
 
 class _Misfit(NamedTuple):
-    """How χ² depends on each source's profile, which sums to 1 over the samples of a patch."""
+    """χ² as a function of each source's profile, which sums to 1 over the samples of a patch."""
 
     free: Tensor  # (sources, samples), the profiles that were fitted freely
     gram: Tensor  # (samples, samples), the inner products of blurred samples
