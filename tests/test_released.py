@@ -190,7 +190,14 @@ def test_a_pickled_solution_of_95775f7_is_whole_and_serves_as_a_warm_start(name)
     old = torch.load(release3.FOLDER / "records.pt", weights_only=False)[name]
     solve = partial(release3.solver().solve, INPUTS["signal"], **release3.SOLVES[name])
     found, expected = (  # The release measured the dual residual against the signal alone.
-        (x.codes, x.reconstruct(), x.components(), x.objective, x.history[:2], solve(None, x).codes)
+        (
+            x.codes,
+            x.reconstruct(),
+            x.components(),
+            x.objective,
+            (x.history or ())[:2],
+            solve(None, x).codes,
+        )
         for x in (old, solve())
     )
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)

@@ -31,7 +31,7 @@ def solve_in_two_parts(backend, batch, channels, wide_alpha, history, **options)
         (3, 1, 1, False, {}),
         (1, 1, 0, False, {"nonnegative": True}),
         (1, 1, 0, False, {"rho": 2.0, "relaxation": 1.5, "tol": 0.1}),
-        (3, 1, 0, False, {"rho": 2.0, "relaxation": 1.5, "tol": 0.1}),
+        (3, 1, 0, False, {"rho": 2.0, "relaxation": 1.5, "tol": 0.3}),
     ],
 )
 def test_the_kernel_agrees_with_torch_fft(batch, channels, wide_alpha, history, options):

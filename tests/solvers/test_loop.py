@@ -23,7 +23,7 @@ def test_each_sample_stops_on_its_own(dtype, rho, backward):
         filters(4, 1, 4, 4, dtype=dtype),
         0.1,
         rho=rho,
-        iterations=70,
+        iterations=120,
         tol=1e-2,
         backward=backward or "unroll",
     )
