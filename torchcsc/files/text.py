@@ -20,8 +20,9 @@ _TO_PYTHON = str.maketrans(",dD", ".ee")
 _NO_VALUE = r"(?i:[+-]?(nan|inf|infinity)|n/?a|null|none|#n/a|#[a-z/0]+[!?]|#{2,}(?=[,;\t]))"
 _COMMENT = re.compile(rf'^\s*"?(%|//)|(^\s*"?|\s)(?!{_NO_VALUE})#|\s(%|//)\s*[^\W\d]')
 _SEPARATORS = ' \t,;"'
-# Numbers are ASCII in every code page, so other bytes may be read as Latin-1 without harm.
-_SUBSTITUTES = {0xDC00 + byte: chr(byte) for byte in range(128, 256)} | {0xFEFF: "", 0x2212: "-"}
+# Numbers are ASCII in every code page, so other bytes may be read as Windows-1252 without harm.
+_SUBSTITUTES = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
+_SUBSTITUTES |= {0xFEFF: "", 0x2212: "-"}
 _NOT_TEXT = "it is neither text nor a supported image, .npy or .mat file"
 
 
