@@ -10,11 +10,13 @@ from pathlib import Path
 
 import torch
 from benchmarks import (
+    automatic,
     choice,
     convergence,
     deblur,
     device,
     fista,
+    ista,
     iteration,
     learning,
     network,
@@ -35,6 +37,8 @@ SECTIONS = {
     "learning": learning.run,
     "network": network.run,
     "first": network.first_layer,
+    "ista": ista.run,
+    "automatic": automatic.run,
     "depthwise": network.depthwise,
     "choice": choice.run,
     "deblur": deblur.against_others,

@@ -10,8 +10,9 @@ from skimage import data
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchcsc import Deblur, MaskedCSC, UnrolledCSC, gaussian_psf
-from torchcsc.interop import from_sporco, to_sporco
+from torchcsc import Deblur, Denoiser, MaskedCSC, UnrolledCSC, gaussian_psf
+from torchcsc.interop import Reconstructor, from_sporco, to_sporco
+from torchcsc.physics import Downsample
 
 CASES = {
     "grey": ([(3, 1, 4, 5)], (12, 14)),
@@ -211,3 +212,60 @@ def test_lambda_restores_the_image_of_a_sample_and_leaves_the_rest():
 def test_complex_filters_go_there_and_back(dtype):
     filters = torch.randn(3, 2, 4, 4, dtype=dtype)
     torch.testing.assert_close(from_sporco(*to_sporco(filters)).filters[0], filters, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("factor", [2, 3, 4])
+def test_downsample_with_offset_zero_measures_and_restores_as_deepinverse_does(factor):
+    physics = pytest.importorskip("deepinv.physics")
+    scene, psf = (
+        torch.from_numpy(data.camera()[None, None, 100:160, 200:260]) / 255,
+        gaussian_psf(1.2, 9),
+    )
+    theirs = physics.Downsampling((1, 60, 60), psf[None, None], factor, padding="reflect").A(scene)
+    ours, centred = Downsample(factor, psf, offset=0), Downsample(factor, psf, offset=factor - 1)
+    torch.testing.assert_close(ours.A(scene)[..., 2:-2, 2:-2], theirs[..., 2:-2, 2:-2])
+    right, wrong = ((Deblur(x, 0.002)(theirs) - scene).norm() for x in (ours, centred))
+    same = (Deblur(centred, 0.002)(centred.A(scene)) - scene).norm()
+    assert right < min(0.8 * wrong, 1.25 * same)
+
+
+@pytest.mark.parametrize("model", ["layer", "network", "unrolled-plain"])
+def test_a_reconstructor_takes_noise_mask_and_operator_from_the_physics(model):
+    physics = pytest.importorskip("deepinv.physics")
+    filters, noise = torch.randn(4, 1, 3, 3) / 3, physics.GaussianNoise(0.05)
+    models = {"layer": MaskedCSC(filters, iterations=3), "network": UnrolledCSC(filters, stages=2)}
+    reconstructor = Reconstructor(models.get(model, model))
+    holes = physics.Inpainting((1, 16, 16), 0.7, noise_model=noise)
+    blur = physics.Blur(gaussian_psf(0.6)[None, None], padding="circular", noise_model=noise)
+    for each, mask, operator in (
+        (physics.Denoising(noise), None, None),
+        (holes, holes.mask, None),
+        (blur, None, blur),
+    ):
+        y = each(torch.rand(2, 1, 16, 16))
+        if model in models:
+            told = {"noise": 0.05} if model == "network" else {}
+            expected = models[model].solve(y, mask, operator=operator, **told).reconstruct()
+        else:
+            expected = Deblur(operator, 0.05, model)(y, mask)
+        torch.testing.assert_close(reconstructor(y, each, x_gt=None), expected)
+    assert all(x.requires_grad for x in reconstructor.parameters())
+
+
+def test_the_denoiser_takes_the_arguments_of_deepinverses():
+    denoiser, x = Denoiser("unrolled-plain"), torch.rand(2, 1, 16, 16)
+    expected = denoiser(x, 0.1)
+    for sigma in (0.1, [0.1, 0.1], torch.full((2, 1, 1, 1), 0.1), torch.full_like(x, 0.1)):
+        torch.testing.assert_close(denoiser(x=x, sigma=sigma, physics=None), expected)
+    torch.testing.assert_close(denoiser(x), Deblur(None, model="unrolled-plain")(x))
+
+
+@pytest.mark.parametrize("shape", [(8, 8, 32), (8, 8, 3, 32)])
+def test_sporcos_array_as_a_dictionary_gets_advice(shape):
+    with pytest.raises(ValueError, match="from_sporco"):
+        MaskedCSC(np.ones(shape, np.float32))(torch.ones(1, 3 if len(shape) > 3 else 1, 16, 16))
+
+
+def test_the_submodules_come_with_the_package():
+    code = "import torchcsc as t; t.learning.Recipe, t.interop.to_sporco, t.plot.plot_stages"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

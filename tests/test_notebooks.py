@@ -15,6 +15,15 @@ RUNS = {
         "iterations = 100",
         ["false_edge['zero_pad'] > 0.02", "abs(false_edge['symmetric']) < 0.001"],
     ),
+    "codes": (
+        "size, steps = 48, 25",
+        [
+            "fusion['fused'] > max(fusion['left in focus'], fusion['right in focus']) + 1",
+            "parts['cartoon'] > parts['mixture'] + 3",
+            "prox['learned prox'] > prox['learned λ']",
+            "maps['λ map'] > maps['learned λ']",
+        ],
+    ),
     "deblurring": (
         "size = 64",
         ["psnr(restored) > psnr(blurred) + 2", "psnr(repaired) > psnr(blurred)"],

@@ -161,8 +161,8 @@ def test_errors_name_the_cause_and_leave_no_figure():
         plot_convergence({})
     with pytest.raises(ValueError, match=r"\(filters, channels, \*kernel\)"):
         plot_dictionary(torch.randn(3, 3))
-    with pytest.raises(TypeError, match="must be an UnrolledCSC, got MaskedCSC"):
-        plot_stages(MaskedCSC(torch.randn(2, 1, 3, 3)))
+    with pytest.raises(TypeError, match="must be an UnrolledCSC or a MaskedCSC, got Identity"):
+        plot_stages(torch.nn.Identity())
     with pytest.raises(ValueError, match="lam is zero for every filter"):
         plot_stages(UnrolledCSC(torch.randn(2, 1, 3, 3), lam=0))
     assert pyplot.get_fignums() == []

@@ -9,4 +9,5 @@ import lazy_loader
 from torchcsc import _compat  # noqa: F401
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _names if name not in ("kernel", "physics", "terms", "unrolling")]
+_SUBMODULES = ("interop", "kernel", "learning", "physics", "plot", "terms", "unrolling")
+__all__ = [name for name in _names if name not in _SUBMODULES]

@@ -1,5 +1,8 @@
+from . import interop as interop
 from . import kernel as kernel
+from . import learning as learning
 from . import physics as physics
+from . import plot as plot
 from . import terms as terms
 from . import unrolling as unrolling
 from .convert import replace_convolutions as replace_convolutions
@@ -13,7 +16,6 @@ from .files.weights import save_dictionary as save_dictionary
 from .files.weights import save_model as save_model
 from .layer import MaskedCSC as MaskedCSC
 from .models.restorer import Estimates as Estimates
-from .models.unrolled.network import UnrolledCSC as UnrolledCSC
 from .ops.noise import estimate_noise as estimate_noise
 from .ops.shrinkage import soft_threshold as soft_threshold
 from .psf.builders import airy_psf as airy_psf
@@ -28,3 +30,4 @@ from .restoration.deblur import Deblur as Deblur
 from .restoration.denoiser import Denoiser as Denoiser
 from .solvers.implicit import ConvergenceWarning as ConvergenceWarning
 from .solvers.solution import Solution as Solution
+from .unrolling.network import UnrolledCSC as UnrolledCSC

@@ -26,6 +26,9 @@ MODULES = {
     "deblur.psf": ["psf.builders"],
     "models.photo.gamma": ["models.photo.preparation.gamma"],
     "models.photo.noise": ["models.photo.preparation.noise"],
+    "models.unrolled.network": ["unrolling.network"],
+    "models.unrolled.reweighting": ["unrolling.reweighting"],
+    "models.unrolled.schedule": ["unrolling.schedule"],
     "noise": ["ops.noise"],
     "operators": [],
     "operators.boundary": ["ops.boundary"],
@@ -34,21 +37,21 @@ MODULES = {
     "psf": ["psf.builders"],
     "solution": ["solvers.solution"],
     "solvers.problem": ["solvers.state", "_compat"],
-    "stages": ["models.unrolled.schedule", "models.unrolled.reweighting"],
+    "stages": ["unrolling.schedule", "unrolling.reweighting"],
     "stand_in": ["convert.layer"],
     "storage": ["files.weights"],
     "tuned": ["models.unrolled.admm"],
-    "unrolled": ["models.unrolled.network"],
+    "unrolled": ["unrolling.network"],
     "unrolled.admm": ["models.unrolled.admm"],
-    "unrolled.network": ["models.unrolled.network"],
+    "unrolled.network": ["unrolling.network"],
     "unrolled.photo": [],
     "unrolled.photo.appraisal": ["models.photo.preparation.noise"],
     "unrolled.photo.coder": ["models.photo.coder", "models.blocks"],
     "unrolled.photo.curve": ["models.photo.preparation.gamma"],
     "unrolled.photo.network": ["models.photo.network"],
     "unrolled.photons": ["models.photons.network"],
-    "unrolled.reweighting": ["models.unrolled.reweighting"],
-    "unrolled.schedule": ["models.unrolled.schedule"],
+    "unrolled.reweighting": ["unrolling.reweighting"],
+    "unrolled.schedule": ["unrolling.schedule"],
 }
 CLASSES = {
     "Appraiser": "NoiseEstimator",
@@ -71,8 +74,9 @@ PHOTO_PARTS = {
 # The attributes that old pickles of each class may lack.
 ATTRIBUTES: dict[str, dict[str, Any]] = {
     "MaskedCSC": {"stride": 1, "dilation": 1, "groups": 1, "fidelity": "l2", "penalty": None}
-    | {"_tight": False},
-    "UnrolledCSC": {"stride": 1, "fidelity": "l2", "thresholds": None},
+    | {"_tight": False, "_automatic_lam": False},
+    "UnrolledCSC": {"stride": 1, "fidelity": "l2", "thresholds": None, "penalty": None}
+    | {"method": "md", "nonnegative": False, "groups": 1, "analysis_dictionaries": ()},
     "CSCConv": {"padding_mode": "zeros", "_unchecked_name": None},
     "PhotoCSC": {"consistent": True},
     "Deblur": {"operator": None, "ndim": 2},
@@ -131,6 +135,10 @@ def upgrade_pickle(module: Any) -> None:
         for name, value in ATTRIBUTES.get(kind, {}).items():
             if not hasattr(module, name):
                 own[name] = value
+    if "MaskedCSC" in kinds or "UnrolledCSC" in kinds:  # This registers the terms' parameters.
+        module.fidelity, module.penalty = module.fidelity, module.penalty
+    if "Downsample" in kinds:
+        module.offset = (module.factor - 1) // 2
     if "PhotoCSC" in kinds:
         for part in list(module.modules()):
             part._modules = {PHOTO_PARTS.get(k, k): v for k, v in part._modules.items()}
@@ -145,6 +153,11 @@ def upgrade_pickle(module: Any) -> None:
         own["_is_default"] = own.pop("_any_shipped", False)
 
 
+def upgrade_solution(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a pickled ``Solution`` under their present names."""
+    return {"lam": None, "_codes": state.pop("codes", None)} | state
+
+
 def upgrade_state_dict(module: Any, state: Any, prefix: str, metadata: Any) -> None:
     """Fit a module and the ``state_dict`` that it is about to load to each other."""
     kinds = _kinds(module)
@@ -152,6 +165,9 @@ def upgrade_state_dict(module: Any, state: Any, prefix: str, metadata: Any) -> N
         _reshape_gains(module, state, prefix)
         if "version" in metadata:  # A layer that was trained on a roomier grid keeps it.
             module._tight = metadata.get("tight", False)
+    if "TermParameters" in kinds and "version" not in metadata:  # They were not always stored.
+        for key, value in module.state_dict(prefix=prefix).items():
+            state.setdefault(key, value)
     if "PhotoCSC" in kinds:
         for key in [key for key in state if key.startswith(prefix)]:
             state[prefix + _photo_key(key.removeprefix(prefix))] = state.pop(key)

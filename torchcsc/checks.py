@@ -117,6 +117,21 @@ def batched(name: str, signal: Any, ndim: int, complex: bool = False) -> Tensor:
     return signal if signal.ndim == ndim + 2 else signal.unsqueeze(0)
 
 
+def filters_come_first(dictionary: Tensor, signal: Any, groups: int) -> None:
+    """Raise with advice if the signal does not fit a dictionary that looks like SPORCO's array."""
+    shape, ndim = tuple(dictionary.shape), dictionary.ndim - 2
+    if shape[0] != shape[1] or shape[-1] == shape[-2]:
+        return
+    advice = (
+        f". The dictionary {shape} is read as (filters, channels, *kernel); if it is SPORCO's "
+        "array, whose filters come last, convert it with torchcsc.interop.from_sporco"
+    )
+    try:
+        matches_dictionary(batched("signal", signal, ndim, complex=True), dictionary, groups)
+    except ValueError as error:
+        raise ValueError(f"{error}{advice}") from None
+
+
 def matches_dictionary(signal: Tensor, dictionary: Tensor, groups: int = 1) -> None:
     channels, expected = signal.shape[1], dictionary.shape[1] * groups
     if channels != expected:

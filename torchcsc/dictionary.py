@@ -137,6 +137,17 @@ def gaussian_filter(size: int, sigma: float, ndim: int = 2) -> Tensor:
     return (product / bell.square().sum() ** (ndim / 2))[None, None]
 
 
+def given_or_random(
+    dictionary: DictionaryLike | None, sizes: tuple[Any, Any, Any], *options: Any
+) -> DictionaryLike:
+    """Return the dictionary, or else ``random_filters`` of these sizes and options."""
+    if dictionary is None:
+        return random_filters(*sizes, *options)
+    if any(size is not None for size in sizes):
+        raise ValueError("give a dictionary or in_channels, out_channels, kernel_size; not both")
+    return dictionary
+
+
 def random_filters(
     in_channels: int | None,
     out_channels: int | None,

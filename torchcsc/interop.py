@@ -1,23 +1,62 @@
-"""Dictionaries to and from SPORCO's layout. SPORCO itself is not needed.
+"""Dictionaries to and from SPORCO's layout, and models as DeepInverse's reconstructors.
 
-Both libraries convolve, so no filter is flipped. A filter of size ``k`` has its origin at index 0
-in SPORCO and at ``k // 2`` here, so SPORCO's code map for it is ours rolled by ``-(k // 2)``.
+SPORCO convolves too, so no filter is flipped. A filter of size ``k`` has its origin at index 0 in
+SPORCO and at ``k // 2`` here, so SPORCO's code map for it is ours rolled by ``-(k // 2)``.
 """
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcsc import checks
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales
+from torchcsc.files.weights import load_model
+from torchcsc.layer import MaskedCSC
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.scales import Layout, widest
 from torchcsc.parameters import DictionaryModule
+from torchcsc.restoration.deblur import Deblur
+from torchcsc.unrolling.network import UnrolledCSC
 
-__all__ = ["from_sporco", "to_sporco"]
+__all__ = ["Reconstructor", "from_sporco", "to_sporco"]
+
+
+class Reconstructor(nn.Module):
+    """A model as DeepInverse's ``Trainer`` and losses call one: ``reconstructor(y, physics)``.
+
+    The noise level is that of the physics if its noise is Gaussian. Denoising and inpainting need
+    no operator, and so run fastest.
+
+    Args:
+        model: An ``UnrolledCSC`` or a ``MaskedCSC``, which is trained in place; or a ``Deblur``,
+            whose PSF and noise the physics replaces; or any ``model`` of ``Deblur``.
+    """
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        if not isinstance(model, UnrolledCSC | MaskedCSC | Deblur):
+            model = Deblur(
+                None, model=load_model(model) if isinstance(model, str | PathLike) else model
+            )
+        self.model = model
+
+    def forward(self, y: Tensor, physics: Any, **ignored: Any) -> Tensor:
+        """Return the signal that ``physics`` measured as ``y``."""
+        from deepinv.physics import Denoising, GaussianNoise, Inpainting
+
+        noise_model = getattr(physics, "noise_model", None)
+        noise = noise_model.sigma if isinstance(noise_model, GaussianNoise) else None
+        mask = physics.mask if type(physics) is Inpainting else None
+        operator = None if type(physics) in (Denoising, Inpainting) else physics
+        if isinstance(self.model, Deblur):
+            told = {} if noise is None else {"noise": noise}
+            return self.model(y, mask, psf=operator, **told)
+        noise = noise if self.model.takes_noise() else None
+        return self.model.solve(y, mask, operator=operator, noise=noise).reconstruct()
 
 
 def from_sporco(

@@ -1,6 +1,8 @@
 """The convolutional sparse coding layer."""
 
-from collections.abc import Callable, Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,22 +10,33 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from torchcsc import checks
-from torchcsc.backends.choice import BACKENDS
-from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, placed, random_filters
-from torchcsc.ops.scales import layout_of, stack_scales
-from torchcsc.parameters import DictionaryModule, UnitNorm, positive
+from torchcsc.backends.choice import BACKENDS, linear_bank
+from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, given_or_random, placed
+from torchcsc.ops.gram import is_small
+from torchcsc.ops.scales import Layout, layout_of, stack_scales
+from torchcsc.parameters import DictionaryModule, StageParameters, UnitNorm, positive
 from torchcsc.physics.local import Operator
 from torchcsc.runtime import full_precision, has_values
 from torchcsc.solvers import driver
-from torchcsc.solvers.arguments import Formulation, build_problem, checked_form
+from torchcsc.solvers.arguments import (
+    Formulation,
+    Observation,
+    build_problem,
+    check_padding,
+    checked_form,
+)
 from torchcsc.solvers.balance import PERIOD, needs_balance
-from torchcsc.solvers.lambda_max import lambda_max
+from torchcsc.solvers.duality import lambda_max
+from torchcsc.solvers.fista import safe_rho
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.rho import RELAXATION, automatic_rho, fixed_rho
-from torchcsc.solvers.solution import Solution, cropped_codes, solved
-from torchcsc.solvers.starts import Start
+from torchcsc.solvers.solution import Solution, cropped_codes
+from torchcsc.solvers.starts import STARTS, Start
 from torchcsc.solvers.state import Rho
+from torchcsc.solvers.sure import choose_lam
+from torchcsc.solvers.synthesis import Synthesis
+from torchcsc.solvers.warm_start import start_from
 from torchcsc.terms import Fidelity, Penalty, Squares
 
 LEARNABLE = ("dictionary", "lam", "alpha", "rho")
@@ -39,7 +52,8 @@ class MaskedCSC(DictionaryModule):
         dictionary: Filters ``(M, C, *kernel)`` in 1, 2 or 3 dimensions, a list of such tensors
             (multiscale), or a ``Dictionary``. They act by true convolution, with their origin
             at ``kernel // 2``. Leave it out to get random filters of the sizes given below.
-        lam: The weight λ of sparsity. ``lam_max`` shows its scale.
+        lam: The weight λ of sparsity, whose scale ``lam_max`` shows. ``"auto"`` chooses it for
+            each sample from the noise, for the best reconstruction, in under four times the time.
         alpha: Weights ``(M,)``, or any shape that broadcasts to the codes. Zero leaves a filter
             unpenalised. Default: those of a ``Dictionary``, else ones.
         rho: The ADMM penalty, or None to choose penalties for each sample and filter. With a
@@ -85,11 +99,15 @@ class MaskedCSC(DictionaryModule):
     lam_log_gain: Tensor
     alpha_log_gain: Tensor
     rho_log_gain: Tensor
+    stored_arguments: tuple[str, ...] = (
+        *("iterations", "tol", "init", "padding", "method", "relaxation", "learn", "backward"),
+        *("nonnegative", "backend", "stride", "dilation", "groups", "fidelity"),
+    )
 
     def __init__(
         self,
         dictionary: DictionaryLike | None = None,
-        lam: float | Tensor = 0.05,
+        lam: float | Tensor | str = 0.05,
         alpha: Tensor | Sequence[float] | float | None = None,
         rho: float | Tensor | None = None,
         iterations: int = 100,
@@ -116,14 +134,14 @@ class MaskedCSC(DictionaryModule):
         penalty: Penalty | None = None,
     ) -> None:
         super().__init__()
-        sizes = (in_channels, out_channels, kernel_size)
         if learn is None:
             learn = ("dictionary",) if dictionary is None else ()
-        if dictionary is None:
-            dictionary = random_filters(*sizes, groups, device=device, dtype=dtype)
-        elif any(size is not None for size in sizes):
-            raise ValueError(
-                "give a dictionary or in_channels, out_channels, kernel_size; not both"
+        sizes = in_channels, out_channels, kernel_size
+        dictionary = given_or_random(dictionary, sizes, groups, device, dtype)
+        if not isinstance(learn, Iterable):
+            raise TypeError(
+                f"learn must name what is learned, such as learn=('dictionary', 'lam'); got "
+                f"{learn!r}. The names are {', '.join(map(repr, LEARNABLE))}"
             )
         names = [learn] if isinstance(learn, str) else learn
         self.learn = tuple(checks.option("learn", name, LEARNABLE) for name in names)
@@ -147,12 +165,15 @@ class MaskedCSC(DictionaryModule):
             parametrize.register_parametrization(self, "dictionary", UnitNorm())
 
     @property
-    def lam(self) -> Tensor:
-        return _weight(self.lam_base, self.lam_log_gain)
+    def lam(self) -> Any:
+        """A tensor, or ``"auto"``; learning that learns a factor on the automatic λ."""
+        return "auto" if self._automatic_lam else _weight(self.lam_base, self.lam_log_gain)
 
     @lam.setter
-    def lam(self, value: float | Tensor) -> None:
-        self._set_weight("lam", value)
+    def lam(self, value: float | Tensor | str) -> None:
+        automatic = _is_auto(value)
+        self._set_weight("lam", 1.0 if automatic else value)
+        self._automatic_lam = automatic
 
     @property
     def alpha(self) -> Tensor:
@@ -173,46 +194,95 @@ class MaskedCSC(DictionaryModule):
         self._automatic_rho = value is None
 
     def forward(
-        self, signal: Tensor, mask: Tensor | None = None, *, operator: Operator | None = None
+        self,
+        signal: Tensor,
+        mask: Tensor | None = None,
+        *,
+        operator: Operator | None = None,
+        lam: float | Tensor | str | None = None,
+        alpha: Tensor | Sequence[float] | float | None = None,
+        noise: float | Tensor | None = None,
     ) -> Tensor:
-        """Return the codes that lie over the signal."""
-        return cropped_codes(self.solve(signal, mask, operator=operator), signal.dtype)
+        """Return the codes that lie over the signal. ``solve`` describes the arguments."""
+        # A subclass's own ``solve`` need not know the arguments that are left out.
+        given = {"lam": lam, "alpha": alpha, "noise": noise}
+        options: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None
+        }
+        return cropped_codes(self.solve(signal, mask, operator=operator, **options), signal.dtype)
 
     def solve(
         self,
         signal: Tensor,
         mask: Tensor | None = None,
-        warm_start: Solution | None = None,
+        warm_start: Solution | Tensor | None = None,
         *,
         psf: Tensor | None = None,
         history: bool = False,
         callback: Callable[[int], object] | None = None,
         operator: Operator | None = None,
+        lam: float | Tensor | str | None = None,
+        alpha: Tensor | Sequence[float] | float | None = None,
+        noise: float | Tensor | None = None,
     ) -> Solution:
         """Solve, and keep everything that follows from the codes.
 
         Args:
             signal: As for ``forward``.
             mask: Non-negative weights. Values of the signal under a zero never matter.
-            warm_start: An earlier solution of the same shape to go on from. It is left as it
-                is, and no gradient flows into it.
+            warm_start: An earlier solution of the same shape to go on from, or a tensor of codes.
+                It is left as it is, and no gradient flows into it.
             psf: Fit ``psf * Dx`` to the signal: ``(*kernel)``, or ``(B, *kernel)``.
             history: Record the objective and the residuals of every iteration.
             callback: Called after each iteration with the number done.
             operator: Fit ``operator.A(Dx)`` to ``signal``, which is then a measurement of any
                 shape. It is one of ``torchcsc.physics``, or any object with ``A`` and
                 ``A_adjoint``.
+            lam: λ for this call only: a number, ``(B,)``, a map that broadcasts to the codes, such
+                as ``(B, 1, *size)``, or ``"auto"``. Gradients reach it.
+            alpha: α for this call only, in any shape that the layer takes. Gradients reach it.
+            noise: For ``lam="auto"``, the standard deviation of white noise where the mask is
+                largest, or one for each sample. Default: it is estimated.
         """
         settings = self._settings()._replace(history=history, callback=callback)
         # A few FISTA steps in a network are no more exact than its convolutions.
         exact = METHODS[self.method].is_admm or self.tol is not None or self.backward == "implicit"
         with full_precision(self.dictionary.device, convolutions=exact):
-            given = signal, mask, psf, self.dictionary, self._layout, self.lam * self.alpha
-            observation = build_problem(*given, self._form(), operator=operator)
-            problem = observation.problem
+            dictionary, layout, form = self._parts()
+            alpha = self.alpha if alpha is None else self._checked_alpha(alpha, self.alpha)
+            observe = partial(
+                build_problem, signal, mask, psf, dictionary, layout, operator=operator
+            )
+            observation = observe(alpha, form)
+            unweighted, window, guess, batched, *_ = observation
+            rho = self._fista_rho(observe, form)
+            lam = self._lam_for(observation, lam, noise, rho)
+            problem = unweighted._replace(sparsity=unweighted.sparsity * lam)
+            is_per_sample = len(lam) != 1 and lam.shape[1] == 1
+            rho = rho or self._rho_for(problem, unweighted.sparsity if is_per_sample else None)
             if settings.first_unrelaxed and "rho" not in self.learn and self.iterations > PERIOD:
                 settings = settings._replace(balanced=needs_balance(problem, mask is not None))
-            return solved(observation, self._rho_for(problem), settings, warm_start)
+            start: Tensor | driver.Outcome = guess
+            if warm_start is not None:
+                start = start_from(warm_start, observation._replace(problem=problem), rho, settings)
+            lam = lam.flatten().expand(len(guess)) if math.prod(lam.shape[1:]) == 1 else lam
+            return Solution(
+                problem, window, driver.solve(problem, rho, start, settings), batched, lam
+            )
+
+    def synthesis(self, size: int | Sequence[int]) -> Synthesis:
+        """Return the dictionary as an operator, with ``A(codes)`` and ``A_adjoint(signal)``.
+
+        Args:
+            size: That of the signals, without batch and channels. The codes lie on the grid of
+                ``solution.codes`` for such a signal, with no PSF or operator.
+
+        Example:
+            >>> layer, signal = MaskedCSC(torch.randn(8, 1, 5)), torch.randn(2, 1, 50)
+            >>> layer.synthesis(50).A(layer.solve(signal).codes).shape
+            torch.Size([2, 1, 50])
+        """
+        return Synthesis(checks.for_each_axis("size", size, self.dictionary.ndim - 2), self._parts)
 
     @torch.no_grad()
     def lam_max(
@@ -234,33 +304,60 @@ class MaskedCSC(DictionaryModule):
                 self.dictionary,
                 self._layout,
                 self.alpha,
-                form._replace(backend="fft", penalty=None),
+                form._replace(unpadded=False, penalty=None),
                 operator=operator,
             )
             scale = lambda_max(problem, guess, self.iterations)
         return scale if batched else scale.squeeze(0)
 
+    @torch.no_grad()
+    def stage_parameters(self, noise: float = 0.02, psf: Tensor | None = None) -> StageParameters:
+        """Return λα and ρ as ``UnrolledCSC`` does, with a row for each iteration.
+
+        Here they depend on neither argument. Where λ or ρ is automatic, and so depends on the
+        signal, the learned factor on it stands in its place. Maps of α are averaged.
+        """
+        alpha = (
+            self.alpha.reshape(-1)
+            if self.alpha.ndim < 2
+            else _mean_of_maps(self.alpha, self.dictionary.ndim)
+        )
+        lam, rho = (
+            _weight(self.lam_base, self.lam_log_gain),
+            _weight(self.rho_base, self.rho_log_gain),
+        )
+        shape = self.iterations, len(self.dictionary)
+        return StageParameters((lam * alpha).expand(shape), rho.expand(shape), rho.expand(shape[0]))
+
+    def takes_noise(self) -> bool:
+        return self._automatic_lam
+
     def extra_repr(self) -> str:
         filters = " + ".join(f"{count} of {kernel}" for count, kernel in self._layout)
         fields = [f"filters={filters}", f"channels={self.dictionary.shape[1] * self.groups}"]
-        for name, value in (("lam", self.lam), ("rho", self.rho)):
-            if value is not None and has_values(value):
-                fields.append(f"{name}={float(value.detach()):.4g}")
+        if has_values(self.lam_base, self.lam_log_gain):
+            fields.append(self._summary())
         names = ["iterations", "tol", "init", "padding", "method", "learn", "backward"]
         usual = {"stride": 1, "dilation": 1, "groups": 1, "fidelity": "l2", "penalty": None}
         names += [name for name, value in usual.items() if getattr(self, name) != value]
         return ", ".join(fields + [f"{name}={getattr(self, name)!r}" for name in names])
 
+    def _summary(self) -> str:
+        """Describe λ and ρ. An automatic one is shown with the factor that it has learned."""
+        fields = []
+        for name, automatic in (("lam", self._automatic_lam), ("rho", self._automatic_rho)):
+            value = float(
+                _weight(*(getattr(self, f"{name}_{x}") for x in ("base", "log_gain"))).detach()
+            )
+            if not automatic or name in self.learn:
+                fields.append(f"{name}={value:.4g}" + " * auto" * automatic)
+            elif name == "lam":
+                fields.append("lam='auto'")
+        return ", ".join(fields)
+
     def _set_weight(self, name: str, given: Any) -> None:
         if name == "alpha":
-            value, count = checks.as_tensor(name, given, self.dictionary), len(self.dictionary)
-            checks.nonnegative(name, value)
-            miscounted = value.ndim == 1 and len(value) not in (1, count)
-            if miscounted or value.ndim > self.dictionary.ndim:
-                raise ValueError(
-                    f"alpha must have shape ({count},) or broadcast to the codes, "
-                    f"got {tuple(value.shape)}"
-                )
+            value = self._checked_alpha(given, self.dictionary)
         else:
             value = checks.scalar(name, given, self.dictionary, positive=name == "rho")
         learned = name in self.learn
@@ -274,6 +371,16 @@ class MaskedCSC(DictionaryModule):
             gain.detach().zero_()  # in place, since an optimiser may hold it
         else:
             self._hold(f"{name}_log_gain", zeros, learned)
+
+    def _checked_alpha(self, given: Any, like: Tensor) -> Tensor:
+        alpha, count = checks.as_tensor("alpha", given, like), len(self.dictionary)
+        checks.nonnegative("alpha", alpha)
+        if (alpha.ndim == 1 and len(alpha) not in (1, count)) or alpha.ndim > self.dictionary.ndim:
+            raise ValueError(
+                f"alpha must have shape ({count},) or broadcast to the codes, "
+                f"got {tuple(alpha.shape)}"
+            )
+        return alpha
 
     def _settings(self) -> driver.Settings:
         """Checked at every solve, since the options are plain attributes."""
@@ -292,10 +399,56 @@ class MaskedCSC(DictionaryModule):
             first_unrelaxed=self._automatic_rho and self.method == "md",
         )
 
-    def _form(self) -> Formulation:
-        return checked_form(self, self.dictionary.shape, self._tight, self.padding)
+    def _parts(self) -> tuple[Tensor, Layout, Formulation]:
+        return self.dictionary, self._layout, self._form()
 
-    def _rho_for(self, problem: Problem) -> Rho | None:
+    def _form(self) -> Formulation:
+        if not callable(self.init):
+            checks.option("init", self.init, STARTS)
+        small = is_small(self.dictionary.shape[2:]) and self.backend in ("auto", "conv")
+        return checked_form(self, self.method, self.dilation)._replace(
+            padding=check_padding(self._padding()),
+            tight=self._tight,
+            backend=self.backend,
+            unpadded=small and not METHODS[self.method].is_admm,
+        )
+
+    def _padding(self) -> Any:
+        return self.padding
+
+    def _lam_for(self, observation: Observation, given: Any, noise: Any, rho: Rho | None) -> Tensor:
+        """Return this call's λ, with the axes of the codes."""
+
+        def solve(problem: Problem, start: Tensor | driver.Outcome, count: int) -> driver.Outcome:
+            penalties = rho or self._rho_for(problem, observation.problem.sparsity)
+            return driver.solve(
+                problem, penalties, start, self._settings()._replace(iterations=count, tol=None)
+            )
+
+        lam = self.lam if given is None else given
+        if _is_auto(lam):
+            lam = choose_lam(observation, noise, self._settings(), solve)
+            lam = lam * positive(self.lam_log_gain) if given is None else lam
+        elif noise is not None:
+            raise ValueError("noise serves to choose λ, and so needs lam='auto'")
+        elif given is not None:
+            lam = checks.as_tensor("lam", given, observation.guess)
+            checks.nonnegative("lam", lam)
+        return observation.lam_on_grid(lam)
+
+    def _fista_rho(self, observe: Callable[..., Observation], form: Formulation) -> Rho | None:
+        """Return FISTA's step for a back end that pads images where ``"auto"`` does not, else None.
+
+        The estimate depends a little on the grid, so it is made on that of ``"auto"``.
+        """
+        unpadded = is_small(self.dictionary.shape[2:]) and not METHODS[self.method].is_admm
+        if unpadded == form.unpadded or not self._automatic_rho or "rho" in self.learn:
+            return None
+        form = form._replace(unpadded=True)
+        problem = observe(self.lam_base, form).problem
+        return safe_rho(problem, linear_bank(problem.request(True))) if problem.frame else None
+
+    def _rho_for(self, problem: Problem, alpha: Tensor | None) -> Rho | None:
         rho = self.rho
         if rho is not None:
             return fixed_rho(problem, rho.to(problem.data.signal.dtype))
@@ -303,7 +456,7 @@ class MaskedCSC(DictionaryModule):
             if "rho" in self.learn:
                 raise ValueError("with method='fista', learning rho needs a number to start from")
             return None
-        penalties = automatic_rho(problem)
+        penalties = automatic_rho(problem, alpha)
         return penalties._replace(y1=penalties.y1 * positive(self.rho_log_gain))
 
     def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
@@ -315,3 +468,16 @@ class MaskedCSC(DictionaryModule):
 def _weight(base: Tensor, log_gain: Tensor) -> Tensor:
     """Return ``base · exp(log_gain)``, in the shape of ``base``."""
     return base * positive(log_gain).reshape(base.shape)
+
+
+def _is_auto(lam: Any) -> bool:
+    if isinstance(lam, str) and lam != "auto":
+        raise ValueError(f"lam must be a number, a tensor or 'auto', got {lam!r}")
+    return isinstance(lam, str)
+
+
+def _mean_of_maps(alpha: Tensor, rank: int) -> Tensor:
+    """Return the mean of each filter's weights, given that they broadcast to codes of this rank."""
+    return (
+        alpha.reshape(*[1] * (rank - alpha.ndim), *alpha.shape).transpose(0, 1).flatten(1).mean(1)
+    )

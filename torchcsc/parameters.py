@@ -2,12 +2,13 @@
 
 import copy
 import weakref
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize
+from torch.utils._pytree import tree_leaves
 
 from torchcsc import _compat
 from torchcsc.ops.scales import Layout, Scales, split_scales, unit_norm
@@ -15,9 +16,25 @@ from torchcsc.runtime import has_float64, has_values, working_dtype
 
 LOG_LIMIT = 12.0
 PICKLE_VERSION = 3
+TERMS = ("fidelity", "penalty")
 Module = TypeVar("Module", bound=nn.Module)
 # For each module on the host: its weights when they were last sent to a device, and those there.
 _sent: weakref.WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = weakref.WeakKeyDictionary()
+
+
+class StageParameters(NamedTuple):
+    lam: Tensor  # λα: (stages, filters)
+    rho: Tensor  # each filter's penalty, or for ISTA one over its step: (stages, filters)
+    data_rho: Tensor  # that of the data term: (stages,)
+
+    def summary(self) -> str:
+        """Describe the range of λ and ρ over the stages, by the median of the filters."""
+        fields = []
+        for name, values in (("lam", self.lam), ("rho", self.rho)):
+            medians = values.detach().cpu().float().median(1).values
+            ends = dict.fromkeys(f"{float(x):.4g}" for x in (medians.min(), medians.max()))
+            fields.append(f"{name}={' to '.join(ends)}")
+        return ", ".join(fields)
 
 
 def positive(log: Tensor) -> Tensor:
@@ -127,12 +144,53 @@ class StorableModule(nn.Module):
                 )
 
 
+class TermParameters(StorableModule):
+    """Holds the parameters and modules of a term that is no module itself, so torch finds them."""
+
+    def __init__(self, parts: dict[str, nn.Parameter | nn.Module]) -> None:
+        super().__init__()
+        self.names = tuple(parts)
+        for name, part in parts.items():
+            setattr(self, name, part)
+
+
+def term_of(layer: nn.Module, name: str) -> Any:
+    """Return a layer's fidelity or penalty, with the parameters that the layer holds now.
+
+    ``torch.func.functional_call`` and ``load_state_dict(assign=True)`` replace those.
+    """
+    term, holder = getattr(layer, name), getattr(layer, f"{name}_parameters", None)
+    if holder is not None:
+        term = copy.copy(term)
+        for part in holder.names:
+            object.__setattr__(term, part, getattr(holder, part))  # The term may be frozen.
+    return term
+
+
+def tensors_of(term: object) -> list[Tensor]:
+    """Return the tensors among a term's attributes, and those in its modules."""
+    parts = [term, *tree_leaves(list(getattr(term, "__dict__", {}).values()))]
+    held = [x for part in parts if isinstance(part, nn.Module) for x in part.parameters()]
+    return [part for part in parts if isinstance(part, Tensor)] + held
+
+
 class DictionaryModule(StorableModule):
     """A module whose result is a sum of filters, which it holds stacked in one tensor."""
 
     dictionary: Tensor
     padding: int | str
     _layout: Layout
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Register the parameters of a fidelity or a penalty, and drop those of the last one."""
+        if name in TERMS:
+            self._modules.pop(name, None)
+            self._modules.pop(f"{name}_parameters", None)
+            attributes = {} if isinstance(value, nn.Module) else getattr(value, "__dict__", {})
+            parts = {k: v for k, v in attributes.items() if isinstance(v, nn.Parameter | nn.Module)}
+            if parts:
+                self.add_module(f"{name}_parameters", TermParameters(parts))
+        super().__setattr__(name, value)
 
     def scales(self, stacked: Tensor | None = None) -> Scales:
         """``dictionary``, or a tensor laid out like it, as groups of filters of one size."""
@@ -143,6 +201,10 @@ class DictionaryModule(StorableModule):
         # In a Hugging Face model, post_init gives random weights to every module without this flag.
         for module in self.modules():
             vars(module)["_is_hf_initialized"] = True
+
+    def takes_noise(self) -> bool:
+        """Return whether ``solve`` can be told the noise level."""
+        return True
 
     def working_maps(self) -> int:
         """How many maps of the grid's size a solve without gradients holds, at most."""

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.dictionary import DictionaryLike, as_scales
-from torchcsc.models.unrolled.network import UnrolledCSC
-from torchcsc.models.unrolled.schedule import REFERENCE_NOISE
+from torchcsc.layer import MaskedCSC
 from torchcsc.ops.complex_maps import to_real
 from torchcsc.parameters import DictionaryModule
 from torchcsc.solvers.monitor import History, StageHistory
 from torchcsc.solvers.solution import Solution
+from torchcsc.unrolling.network import UnrolledCSC
+from torchcsc.unrolling.schedule import REFERENCE_NOISE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +99,7 @@ def plot_convergence(
 
 
 def plot_stages(
-    network: UnrolledCSC,
+    network: UnrolledCSC | MaskedCSC,
     quantity: str = "lam",
     *,
     noise: float = REFERENCE_NOISE,
@@ -111,7 +112,7 @@ def plot_stages(
     draw. With ρ comes that of the data term.
 
     Args:
-        network: An ``UnrolledCSC``.
+        network: An ``UnrolledCSC`` or a ``MaskedCSC``.
         quantity: ``"lam"`` or ``"rho"``.
         noise, psf: As for ``UnrolledCSC.stage_parameters``.
         ax: Where to draw. Default: a new pyplot figure.
@@ -121,8 +122,10 @@ def plot_stages(
         >>> plot_stages(load_model("unrolled"), "rho", noise=0.05).figure.savefig("rho.png")
     """
     checks.option("quantity", quantity, ("lam", "rho"))
-    if not isinstance(network, UnrolledCSC):
-        raise TypeError(f"network must be an UnrolledCSC, got {type(network).__name__}")
+    if not isinstance(network, UnrolledCSC | MaskedCSC):
+        raise TypeError(
+            f"network must be an UnrolledCSC or a MaskedCSC, got {type(network).__name__}"
+        )
     parameters = network.stage_parameters(noise, psf)
     values = getattr(parameters, quantity)
     values, stages = values[:, (values > 0).all(0)], range(1, len(values) + 1)

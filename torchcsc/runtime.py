@@ -55,6 +55,11 @@ def records_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def may_overwrite(*tensors: Tensor) -> bool:
+    """Return whether to work in place, which on a CPU avoids costly page faults."""
+    return tensors[0].is_cpu and has_values(*tensors) and not records_gradient(*tensors)
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if device.type == "meta":
         return nullcontext()

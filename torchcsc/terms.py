@@ -2,6 +2,10 @@
 
 The *proximal step* of a function ``f`` takes a point to the ``z`` that minimises
 ``f(z) + (z − point)² / (2 · step)``. It is all that ADMM needs to know about ``f``.
+
+A term may be an ``nn.Module`` too, or have parameters and modules as attributes. They are then the
+layer's, and train with it. A weight ``mu`` is one number or one for each filter, and may be an
+``nn.Parameter``.
 """
 
 from collections.abc import Sequence
@@ -16,6 +20,7 @@ from torchcsc.ops.fourier import convolve, laplacian_response
 from torchcsc.ops.shrinkage import soft_threshold
 
 __all__ = ["ElasticNet", "Fidelity", "GradientPenalty", "JointSparsity", "Penalty"]
+Weight = float | Sequence[float] | Tensor
 
 
 class Fidelity:
@@ -129,17 +134,17 @@ class Modulus(Penalty):
 class ElasticNet(Penalty):
     """Adds ``mu/2 · ‖x‖²``, so that similar filters share a feature (Zou and Hastie, 2005)."""
 
-    mu: float
+    mu: Weight
     per_map = True
 
     def __post_init__(self) -> None:
         _check_weight(self.mu)
 
     def cost(self, codes: Tensor, sparsity: Tensor) -> Tensor:
-        return sparsity * codes.abs() + self.mu / 2 * codes.square()
+        return sparsity * codes.abs() + _weight(self.mu, codes) / 2 * codes.square()
 
     def prox(self, point: Tensor, step: Tensor, sparsity: Tensor, last: Tensor) -> Tensor:
-        return soft_threshold(point, step * sparsity) / (1 + step * self.mu)
+        return soft_threshold(point, step * sparsity) / (1 + step * _weight(self.mu, point))
 
 
 @dataclass(frozen=True)
@@ -150,7 +155,7 @@ class JointSparsity(Penalty):
     ``groups=C`` both here and to the layer.
     """
 
-    mu: float
+    mu: Weight
     groups: int
 
     def __post_init__(self) -> None:
@@ -158,13 +163,18 @@ class JointSparsity(Penalty):
         checks.integer("groups", self.groups, 1)
 
     def cost(self, codes: Tensor, sparsity: Tensor) -> Tensor:
-        return sparsity * codes.abs() + self.mu / self.groups * self._lengths(codes)
+        return sparsity * codes.abs() + self._mu(codes) / self.groups * self._lengths(codes)
 
     def prox(self, point: Tensor, step: Tensor, sparsity: Tensor, last: Tensor) -> Tensor:
         codes = soft_threshold(point, step * sparsity)
         lengths = self._lengths(codes)
         # Subtracting first keeps the gradient finite where a huge step meets a length near zero.
-        return codes * ((lengths - step * self.mu).relu() / lengths)
+        return codes * ((lengths - step * self._mu(codes)).relu() / lengths)
+
+    def _mu(self, codes: Tensor) -> Tensor:
+        """Weights for each filter are given for one group, since all groups share them."""
+        mu = _weight(self.mu, codes[:, : codes.shape[1] // self.groups])
+        return torch.cat([mu] * self.groups, dim=1)
 
     def _lengths(self, codes: Tensor) -> Tensor:
         if codes.shape[1] % self.groups:
@@ -182,7 +192,7 @@ class GradientPenalty(Penalty):
     (Wohlberg, 2018).
     """
 
-    mu: float
+    mu: Weight
     maps: Sequence[int] | None = None
     per_map = True
     even = False
@@ -194,19 +204,20 @@ class GradientPenalty(Penalty):
 
     def cost(self, codes: Tensor, sparsity: Tensor) -> Tensor:
         slopes = sum((codes.roll(1, axis) - codes).square() for axis in range(2, codes.ndim))
-        chosen = torch.zeros_like(codes[:1, :, :1]).index_fill(1, self._chosen(codes), self.mu / 2)
-        return sparsity * codes.abs() + chosen * slopes
+        mu = _weight(self.mu, codes)
+        chosen = torch.zeros_like(mu).index_fill(1, self._chosen(codes), 1)
+        return sparsity * codes.abs() + chosen * mu / 2 * slopes
 
     def prox(self, point: Tensor, step: Tensor, sparsity: Tensor, last: Tensor) -> Tensor:
         codes, chosen = soft_threshold(point, step * sparsity), self._chosen(point)
-        point, step, sparsity, last = (
+        point, step, sparsity, last, mu = (
             x.expand(-1, point.shape[1], *x.shape[2:])[:, chosen]
-            for x in (point, step, sparsity, last)
+            for x in (point, step, sparsity, last, _weight(self.mu, point))
         )
-        laplacian = self.mu * laplacian_response(point)
+        laplacian = mu * laplacian_response(point)
         exact = convolve(point, 1 / (1 + step * laplacian))
         # Beside the ℓ1 norm there is no closed form, so take one step toward it from the last.
-        rate = 1 / (1 / step + 4 * (point.ndim - 2) * self.mu)
+        rate = 1 / (1 / step + 4 * (point.ndim - 2) * mu)
         descent = (point - last) / step - convolve(last, laplacian)
         nearer = soft_threshold(last + rate * descent, rate * sparsity)
         free = (sparsity == 0).flatten(2).all(2).view(*sparsity.shape[:2], *step.shape[2:])
@@ -224,5 +235,16 @@ class GradientPenalty(Penalty):
         )
 
 
-def _check_weight(mu: float) -> None:
+def _check_weight(mu: Weight) -> None:
     checks.nonnegative("mu", checks.as_tensor("mu", mu))
+
+
+def _weight(mu: Weight, codes: Tensor) -> Tensor:
+    """Shape ``mu`` like the codes. If training takes it below zero, its magnitude counts."""
+    weight, count = checks.as_tensor("mu", mu, codes), codes.shape[1]
+    if weight.ndim == 1:
+        weight = weight.view(-1, *[1] * (codes.ndim - 2))
+    if not checks.broadcasts(tuple(weight.shape), tuple(codes.shape)):
+        raise ValueError(f"mu must be one number, or one for each of {count} filters; got {mu}")
+    weight = weight.view(*[1] * (codes.ndim - weight.ndim), *weight.shape)
+    return weight.where(weight >= 0, -weight).expand(-1, count, *weight.shape[2:])

@@ -119,6 +119,29 @@ def test_an_operator_may_stay_on_the_host_in_float64(gpu, name):
     assert_agree(compute, gpu)
 
 
+@pytest.mark.parametrize("psf", [None, gaussian_psf(0.7)], ids=["masked", "blurred"])
+def test_unrolled_ista(gpu, psf):
+    def compute(device):
+        options = {"dictionary_mode": "untied", "reweighting": "neighbours", "stride": 2}
+        network = UnrolledCSC(torch.randn(6, 1, 4, 4) / 4, stages=3, method="ista", **options)
+        signal, mask = torch.rand(2, 1, 12, 10).to(device), holes(12, 10).to(device)
+        solution = network.to(device).solve(signal, mask, psf=psf, noise=0.05)
+        return with_gradients(solution.reconstruct(), *network.parameters())
+
+    assert_agree(compute, gpu, 5e-3)  # Its convolutions round to TF32.
+
+
+def test_the_synthesis_the_gap_and_a_warm_start_from_codes(gpu):
+    def compute(device):
+        layer = MaskedCSC(torch.randn(4, 1, 3, 3) / 3, iterations=8).to(device)
+        signal, operator = torch.rand(2, 1, 12, 10).to(device), layer.synthesis((12, 10))
+        solution = layer.solve(signal, warm_start=operator.A_adjoint(signal), lam=[0.1, 0.2])
+        chosen = layer.solve(signal, holes(12, 10).to(device), lam="auto").lam
+        return operator.A(solution.codes), solution.reconstruct(), solution.gap, chosen
+
+    assert_agree(compute, gpu)
+
+
 def test_an_unrolled_network_with_every_part(gpu):
     def compute(device):
         options = {"dictionary_mode": "per_stage", "reweighting": 4, "restart": True}

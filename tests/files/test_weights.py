@@ -8,6 +8,7 @@ import pytest
 import safetensors.torch
 import torch
 
+import torchcsc
 from tests.oracles import filters
 from torchcsc import (
     Dictionary,
@@ -77,7 +78,7 @@ def edited(**changes):
         (lambda: edited()[:-9], "truncated or not a safetensors file"),
         (lambda: pickle.dumps(print), "truncated or not a safetensors file"),
         (lambda: safetensors.torch.save({"x": torch.ones(1)}), "not one written by torchcsc"),
-        (lambda: edited(version="3"), "format version 3.*upgrade"),
+        (lambda: edited(version="4"), "format version 4.*upgrade"),
         (lambda: edited(kind="dictionary"), "holds a 'dictionary'; expected 'unrolled'"),
         (lambda: edited(without="schedules.0.bias"), "damaged.*schedules.0.bias"),
         (lambda: edited(settings=json.dumps({})), "damaged"),
@@ -87,3 +88,45 @@ def test_bad_files(tmp_path, contents, message):
     (tmp_path / "m").write_bytes(contents())
     with pytest.raises(ValueError, match=message):
         load_model(tmp_path / "m")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"learn": ("lam", "rho")},
+        {"lam": "auto", "rho": 0.5, "method": "fista", "nonnegative": True, "learn": "lam"},
+        {"unit_norm": True, "learn": "dictionary", "stride": (1, 2), "groups": 2, "tol": 0.01},
+        {"alpha": torch.rand(4, 9, 8), "fidelity": "l1", "dtype": torch.float64},
+    ],
+)
+def test_a_layer_is_stored_whole(options, tmp_path):
+    scales = [torch.randn(2, 1, 5, 5) / 5, torch.randn(2, 1, 3, 3) / 3]
+    layer = torchcsc.MaskedCSC(scales, iterations=6, **options)
+    for parameter in layer.parameters():
+        parameter.data += 0.3
+    save_model(layer, tmp_path / "layer")
+    loaded = load_model(tmp_path / "layer")
+    signal = torch.randn(2, layer.groups, 9, 8, dtype=layer.dictionary.dtype)
+    torch.testing.assert_close(loaded(signal), layer(signal))
+    assert [name for name, _ in loaded.named_parameters()] == [
+        name for name, _ in layer.named_parameters()
+    ]
+
+
+def test_a_replaced_convolution_is_not_stored_as_a_plain_layer(tmp_path):
+    model = torch.nn.Sequential(torch.nn.Conv2d(1, 2, 3))
+    torchcsc.replace_convolutions(model)
+    with pytest.raises(ValueError, match="own class; store its state_dict"):
+        save_model(model[0], tmp_path / "layer")
+
+
+def test_the_tuned_layer_reports_the_lam_and_rho_that_it_solves_with():
+    model, image = load_model("admm"), torch.rand(1, 1, 16, 16)
+    lam, rho, _ = model.stage_parameters(noise=0.05)
+    solution = model.solve(image, noise=0.05)
+    misfit = (solution.reconstruct() - image).square().sum() / 2
+    torch.testing.assert_close(
+        solution.objective[0], misfit + lam[0] @ solution.codes[0].abs().sum((1, 2))
+    )
+    assert lam.shape == rho.shape == (20, 33)
+    assert f"lam={model.stage_parameters().lam.median():.4g}" in repr(model)

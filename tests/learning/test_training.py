@@ -1,3 +1,4 @@
+import itertools
 import json
 import pickle
 import shutil
@@ -19,8 +20,16 @@ from torch.utils._pytree import tree_leaves
 
 from tests.fixtures import cases_of_95775f7
 from tests.learning.script import SCRIPT, torchrun, train
-from torchcsc import gaussian_psf, load_model
-from torchcsc.learning import Recipe, photo_pairs, photographs, train_model, trainer, white_noise
+from torchcsc import MaskedCSC, gaussian_psf, load_model
+from torchcsc.learning import (
+    Recipe,
+    crops,
+    photo_pairs,
+    photographs,
+    train_model,
+    trainer,
+    white_noise,
+)
 from torchcsc.learning.checkpoints import load_checkpoint
 from torchcsc.learning.photons import train_photons
 from torchcsc.learning.recipes import untrained_model
@@ -46,12 +55,10 @@ def weights(folder):
 def unseen_psnr(model):
     """Over many pairs, since the one image that a tiny folder holds out is too few to judge by."""
     paths, errors = [Path(skimage.data_dir, name) for name in ("coins.png", "chelsea.png")], []
+    task = white_noise.WhiteNoiseTask(model, replace(TINY, seed=99), paths, [])
     for number in range(30):
-        batch = white_noise.training_batch(paths, TINY.crop, (99, number), range(4))
-        restored = model.solve(
-            batch.observed, batch.mask, psf=batch.psf, noise=batch.noise
-        ).reconstruct()
-        errors.append((restored - batch.sharp).square().mean((1, 2, 3)))
+        batch = task.simulated(task.batch(number, range(4)))
+        errors.append((batch.restored(model) - batch.sharp).square().mean((1, 2, 3)))
     return -10 * torch.cat(errors).log10().mean()
 
 
@@ -61,7 +68,8 @@ def metrics(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("variant", "bfloat16"), [("reweighted", True), ("plain", False), ("admm", False)]
+    ("variant", "bfloat16"),
+    [("ista", True), ("reweighted", True), ("plain", False), ("admm", False)],
 )
 def test_training_raises_the_psnr_of_unseen_pairs(photos, tmp_path, variant, bfloat16):
     recipe = replace(
@@ -115,11 +123,13 @@ def test_two_processes_train_as_one_does(photos, tmp_path):
 
 
 def poison(monkeypatch, steps):
-    def batch(paths, crop, key, *rest, draw=white_noise.training_batch):
-        drawn = draw(paths, crop, key, *rest)
-        return drawn._replace(sharp=drawn.sharp * torch.nan) if key[1] in steps else drawn
+    counter = itertools.count()
 
-    monkeypatch.setattr(white_noise, "training_batch", batch)
+    def simulated(task, draw, simulate=white_noise.WhiteNoiseTask.simulated):
+        batch = simulate(task, draw)
+        return batch._replace(sharp=batch.sharp * torch.nan) if next(counter) in steps else batch
+
+    monkeypatch.setattr(white_noise.WhiteNoiseTask, "simulated", simulated)
 
 
 @pytest.mark.filterwarnings("ignore:skipping step")
@@ -145,12 +155,45 @@ def test_unusable_images_are_named_and_skipped(photos, tmp_path):
 @pytest.mark.parametrize("shape", [(5, 5), (4, 7)])
 def test_a_pair_is_the_valid_part_of_a_true_convolution(shape):
     image, psf = torch.rand(1, 30, 30), torch.rand(shape)
-    pair = white_noise.degrade(image, 30, psf, 0.0, False, np.random.default_rng(0))
-    assert pair.observed.shape == (1, 31 - shape[0], 31 - shape[1])
+    moments, noise = torch.tensor([[0.5, 0.1]]), torch.zeros(1)
+    pair = white_noise.degraded(image[None], moments, image[None], None, psf[None], noise)
+    assert pair.observed.shape == (1, 1, 31 - shape[0], 31 - shape[1])
     inner = np.s_[4:-4, 4:-4]
     np.testing.assert_allclose(
-        pair.observed[0][inner], scipy.ndimage.convolve(pair.sharp[0], psf)[inner], atol=1e-4
+        pair.observed[0, 0][inner], scipy.ndimage.convolve(pair.sharp[0, 0], psf)[inner], atol=1e-4
     )
+
+
+def test_gathered_crops_are_the_images_squares_in_all_orientations():
+    images, random = [torch.rand(3, 4, 5), torch.rand(3, 3, 3)], np.random.default_rng(0)
+    bank = crops.ImageBank(images)
+    found, _ = bank.crops(
+        torch.stack([crops.place_crop(bank.sizes, 3, random) for _ in range(999)]), 3
+    )
+    squares = [
+        x for image in images for x in image.unfold(1, 3, 1).unfold(2, 3, 1).flatten(1, 2).unbind(1)
+    ]
+    expected = [y.rot90(k, (1, 2)) for x in squares for y in (x, x.mT) for k in range(4)]
+    assert found.unique(dim=0).equal(torch.stack(expected).unique(dim=0))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_plain_layer_learns_lam_and_rho_from_a_folder(photos, tmp_path, channels):
+    filters = torch.eye(channels).view(channels, channels, 1, 1)
+    layer = MaskedCSC(filters, 0.2, rho=1.0, iterations=3, learn=("lam", "rho"))
+    train_model(photos, tmp_path, replace(TINY, learning_rate=0.1), layer)
+    assert layer.lam < 0.2  # It darkens the image.
+    loaded = load_model(tmp_path / "best.safetensors")
+    torch.testing.assert_close(loaded.stage_parameters(), layer.stage_parameters())
+    assert loaded.rho != 1
+
+
+@pytest.mark.parametrize(("given", "used"), [({}, 0.001), ({"learning_rate": 0.004}, 0.004)])
+def test_a_learning_rate_that_is_given_is_used(tmp_path, given, used):
+    pairs = [(x, x) for x in torch.rand(2, 1, 16, 16)]
+    train_model(pairs, tmp_path, Recipe(steps=1, batch_size=1, **given), "photo-2")
+    state = load_checkpoint(tmp_path / "checkpoint.safetensors")
+    assert state["optimiser"]["param_groups"][0]["initial_lr"] == used
 
 
 def test_random_psfs_are_normalised_and_of_the_size_asked_for():

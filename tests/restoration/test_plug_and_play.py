@@ -8,7 +8,7 @@ import skimage.data
 import torch
 
 from torchcsc import Deblur, motion_psf, restore
-from torchcsc.physics import Blur, MaskedFourier
+from torchcsc.physics import Blur, Downsample, MaskedFourier
 
 SCENE = torch.from_numpy(skimage.data.camera()[100:148, 200:248])[None, None] / 255
 BLUR = Blur(motion_psf(7, 30))
@@ -67,3 +67,36 @@ def test_a_wrong_adjoint_or_a_class_is_refused():
         Deblur(SimpleNamespace(A=BLUR.A, A_adjoint=lambda y: 2 * y))(SCENE)
     with pytest.raises(TypeError, match="must be an instance"):
         Deblur(MaskedFourier)
+
+
+@pytest.mark.parametrize("noise", [0.01, None])
+def test_a_sparse_operator_does_as_well_as_the_same_samples_under_a_mask(noise):
+    kept = torch.zeros(48, 48)
+    kept[::2, ::4] = 1
+    sampling = SimpleNamespace(A=lambda x: kept * x, A_adjoint=lambda y: kept * y)
+    observed = kept * noisy(SCENE, 0.01)
+    assert psnr(Deblur(sampling, noise)(observed)) > psnr(Deblur(None, 0.01)(observed, kept)) - 1
+
+
+@pytest.mark.parametrize(
+    ("image", "noise", "cause"),
+    [
+        (np.ma.masked_less(np.eye(16), 1), None, "masked array"),
+        (np.eye(16, dtype=np.uint8), 5, "fraction of full scale"),
+        (np.eye(16), -1, "not negative"),
+        (np.eye(16) + 1e7, None, "subtract the offset"),
+    ],
+)
+def test_arrays_are_checked_as_they_are_without_an_operator(image, noise, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        restore(image, FOREIGN, noise=noise)
+
+
+def test_a_psf_and_noise_for_one_call_leave_the_module_as_it_was():
+    server, observed = Deblur(motion_psf(5, 0), 0.1), noisy(BLUR.A(SCENE), 0.01)
+    before = server(observed)
+    for psf, noise in ((BLUR.psf, 0.01), (None, None), (Downsample(2), 0.02)):
+        assert server(observed, psf=psf, noise=noise).equal(Deblur(psf, noise)(observed))
+    assert server(observed).equal(before)
+    with pytest.raises(ValueError, match="noise must be non-negative"):
+        server(observed, noise=-1)

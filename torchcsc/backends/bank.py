@@ -118,6 +118,16 @@ class Bank(ABC):
         ``codes`` is reused as storage, or by ``prox``.
         """
 
+    def analyse(self, image: Tensor, filters: int) -> Tensor:
+        """Return ``Dᵀ image``, as ``(batch, filters, *grid)``."""
+        zeros = self.zeros(image, filters)
+        return self.join(self.shrink(zeros, zeros, image, no_shrinkage(image, filters), False).y0)
+
+    def synthesise(self, codes: Tensor, like: Tensor) -> Tensor:
+        """Return ``D codes``, in the shape of the image ``like``."""
+        maps, shrinkage = self.split(codes.contiguous()), no_shrinkage(like, codes.shape[1])
+        return self.shrink(maps, maps, torch.zeros_like(like), shrinkage, False).Dy0
+
     def flush(self) -> None:  # noqa: B027
         """Bring the tensors up to date, in a bank that works on copies of its own."""
 
@@ -137,6 +147,12 @@ class Bank(ABC):
         """Undo ``split``."""
         self.flush()
         return codes[0] if len(codes) == 1 else torch.cat(codes, dim=1)
+
+
+def no_shrinkage(image: Tensor, filters: int) -> Shrinkage:
+    """Return the constants for which a step is linear: ``y0 = p + Dᵀq``."""
+    ones = image.new_ones(1, filters, *[1] * (image.ndim - 2))
+    return Shrinkage(ones, 0 * ones, 1.0, False)
 
 
 def relax(old: Tensor, new: Tensor, relaxation: float) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchcsc.backends.bank import Bank, Codes, Request, Shrinkage, Shrunk
 from torchcsc.ops.scales import centred, stack_scales
 from torchcsc.ops.shrinkage import soft_threshold
-from torchcsc.runtime import has_values, records_gradient
+from torchcsc.runtime import may_overwrite
 
 STRIP = 4  # rows of cells that stay in cache
 
@@ -51,7 +51,7 @@ class CellBank(Bank):
             x.flatten(1)[:, None, None, None].to(self.weight.dtype) for x in shrinkage[:2]
         )
         target = self._correlate(q)
-        target = target.mul_(kappa) if _may_overwrite(target, kappa) else target * kappa
+        target = target.mul_(kappa) if may_overwrite(target, kappa) else target * kappa
         if p:
             target = target + p[0]
         if shrinkage.reweight is not None:
@@ -81,14 +81,9 @@ class CellBank(Bank):
         return inner + above + functional.pad(below, (0, 0, 0, height - rows))
 
 
-def _may_overwrite(*tensors: Tensor) -> bool:
-    """Return whether to work in place, which on a CPU avoids costly page faults."""
-    return tensors[0].is_cpu and has_values(*tensors) and not records_gradient(*tensors)
-
-
 def _activity(target: Tensor) -> Tensor:
     """Return the sum of the magnitudes in each 2×2 cell."""
-    if not _may_overwrite(target):
+    if not may_overwrite(target):
         return target.abs().sum(3)
     total = target.new_empty(*target.shape[:3], target.shape[4])
     for strip, out in zip(target.split(STRIP, 1), total.split(STRIP, 1), strict=True):
@@ -97,7 +92,7 @@ def _activity(target: Tensor) -> Tensor:
 
 
 def _shrunk(target: Tensor, threshold: Tensor, nonnegative: bool) -> Tensor:
-    if not _may_overwrite(target, threshold):
+    if not may_overwrite(target, threshold):
         return soft_threshold(target, threshold, nonnegative)
     limits = threshold.expand(-1, target.shape[1], -1, -1, -1).split(STRIP, 1)
     for strip, limit in zip(target.split(STRIP, 1), limits, strict=True):

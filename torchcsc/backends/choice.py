@@ -25,3 +25,9 @@ def choose_bank(request: Request, backend: str = "auto") -> type[Bank]:
     if obstacle := NAMED[backend].obstacle(request):
         raise ValueError(f"backend={backend!r} cannot run: {obstacle}; use 'auto' or 'fft'")
     return NAMED[backend]
+
+
+def linear_bank(request: Request, backend: str = "auto") -> Bank:
+    """Build a back end for ``analyse`` and ``synthesise``, which overwrites no argument."""
+    request = request._replace(recording=True, has_prox=False, has_threshold_maps=False)
+    return choose_bank(request, backend).build(request)

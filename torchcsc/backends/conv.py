@@ -87,7 +87,7 @@ class ConvBank(Bank):
         return Shrunk(
             (new,),
             (relax(p[0], new, shrinkage.relaxation),),
-            self._synthesise(new).contiguous(),
+            self.synthesise(new, q).contiguous(),
             squared_distance(new, p[0]) if measure else None,
         )
 
@@ -98,7 +98,10 @@ class ConvBank(Bank):
             image = image.contiguous(memory_format=torch.channels_last)
         return CORRELATE[image.ndim - 3](image, filters, **self.options)
 
-    def _synthesise(self, codes: Tensor) -> Tensor:
+    def analyse(self, image: Tensor, filters: int) -> Tensor:
+        return self._correlate(image.to(self.filters.dtype), self.filters)
+
+    def synthesise(self, codes: Tensor, like: Tensor) -> Tensor:
         options, rank = self.options, codes.ndim - 3
         if self.flipped is None:
             image = SYNTHESISE[rank](codes, self.filters, output_padding=self.uncovered, **options)

@@ -1,6 +1,7 @@
 """The ``torch.fft`` back end: any device, dtype and shape."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import torch
@@ -170,6 +171,15 @@ class FourierBank(Bank):
         moved = torch.cat(movement, dim=1) if measure else None
         return Shrunk(tuple(new_codes), tuple(new_p), invert(synthesis, self.grid), moved)
 
+    def analyse(self, image: Tensor, filters: int) -> Tensor:
+        image = transform(image, len(self.grid))
+        return torch.cat([invert(correlate(x, image), self.grid) for x in self.spectra], dim=1)
+
+    def synthesise(self, codes: Tensor, like: Tensor) -> Tensor:
+        pairs = zip(self.spectra, codes.split(self.sizes, dim=1), strict=True)
+        parts = (synthesise(x, transform(maps, len(self.grid)), self.groups) for x, maps in pairs)
+        return invert(reduce(torch.add, parts), self.grid)
+
     def shrink_chunk(
         self,
         p: Tensor,
@@ -198,15 +208,10 @@ class FourierBank(Bank):
         chunks = self._chunks(p, shrinkage)
         targets = tuple([self._target(x, q, spectra, kappa) for x, spectra, kappa, _ in chunks])
         new = shrinkage.apply(self.join(targets), self.join(codes))
-        pairs = zip(self.spectra, self.split(new), strict=True)
-        parts = [
-            synthesise(spectra, transform(maps, len(self.grid)), self.groups)
-            for spectra, maps in pairs
-        ]
         return Shrunk(
             self.split(new),
             self.split(relax(old, new, shrinkage.relaxation)),
-            invert(sum(parts[1:], parts[0]), self.grid),
+            self.synthesise(new, q),
             squared_distance(new, old) if measure else None,
         )
 

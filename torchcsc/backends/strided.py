@@ -27,6 +27,12 @@ class StridedBank(Bank):
         shrunk = self.inner.shrink(codes, p, self.geometry.split(q), shrinkage, measure)
         return shrunk._replace(Dy0=self.geometry.merge(shrunk.Dy0))
 
+    def analyse(self, image: Tensor, filters: int) -> Tensor:
+        return self.inner.analyse(self.geometry.split(image), filters)
+
+    def synthesise(self, codes: Tensor, like: Tensor) -> Tensor:
+        return self.geometry.merge(self.inner.synthesise(codes, self.geometry.split(like)))
+
     def flush(self) -> None:
         self.inner.flush()
 

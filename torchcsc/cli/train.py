@@ -13,9 +13,11 @@ from torchcsc.cli.console import Console
 from torchcsc.files.atomic import check_writable
 from torchcsc.learning import Recipe, learn_dictionary, photons, psf_quality, refining, train_model
 from torchcsc.learning.pairs import RECIPE as PAIRS_RECIPE
+from torchcsc.learning.recipes import DefaultRate
 
 EXAMPLES = """examples:
   torchcsc train pairs degraded/ clean/ -o runs/mine
+  torchcsc train unrolled photos/ -o runs/new --variant ista
   torchcsc train unrolled photos/ -o runs/lens --from auto --psf lens.png
   torchcsc train dictionary photos/ -o dictionary.safetensors
   torchrun --nproc-per-node 2 -m torchcsc train unrolled photos/ -o runs/two"""
@@ -113,6 +115,10 @@ def number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
+# What parses a flag, by the annotation of its argument.
+KINDS: dict[Any, Any] = {bool: bool, int: int, float: float, str: str, float | str: number_or_auto}
+
+
 def _add_options(
     parser: argparse.ArgumentParser,
     source: Callable[..., Any],
@@ -122,8 +128,14 @@ def _add_options(
     """Add a flag for each keyword argument of ``source``, described by its docstring."""
     for name, parameter in inspect.signature(source).parameters.items():
         flag, default = "--" + name.replace("_", "-"), getattr(defaults, name, parameter.default)
+        if parameter.default is None and not only:  # A recipe's sizes follow its variant.
+            default = None
         wanted = name in only if only else name not in ("device", "progress")
-        if not wanted or parameter.kind is not parameter.KEYWORD_ONLY or default is None:
+        if (
+            not wanted
+            or parameter.kind is not parameter.KEYWORD_ONLY
+            or parameter.annotation not in KINDS
+        ):
             continue
         described = re.search(rf"^( +){name}: (.*(\n\1 +.*)*)", source.__doc__ or "", re.MULTILINE)
         text = described[2].replace("``", "").replace("%", "%%") if described else ""
@@ -131,5 +143,5 @@ def _add_options(
             action = argparse.BooleanOptionalAction if default else "store_true"
             parser.add_argument(flag, action=action, default=default, help=text)
         else:
-            kind = number_or_auto if parameter.annotation == float | str else type(default)
-            parser.add_argument(flag, type=kind, default=default, help=f"{text} [{default}]")
+            text += "" if default is None or isinstance(default, DefaultRate) else f" [{default}]"
+            parser.add_argument(flag, type=KINDS[parameter.annotation], default=default, help=text)

@@ -13,7 +13,6 @@ from torchcsc.layer import MaskedCSC
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.gram import CORRELATE
 from torchcsc.runtime import has_values, maybe_any
-from torchcsc.solvers.arguments import Formulation, checked_form
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
 # These buffers exist only after calibration, or with a fade-in.
@@ -159,11 +158,10 @@ class CSCConv(MaskedCSC):
                 stacklevel=2,
             )
 
-    def _form(self) -> Formulation:
+    def _padding(self) -> Any:
         # A convolution's padding is never a number or "auto", so those are meant for the solver.
         inherited = isinstance(self.padding, tuple) or self.padding in ("same", "valid")
-        padding = self._grid_padding if inherited else self.padding
-        return checked_form(self, self.dictionary.shape, self._tight, padding)
+        return self._grid_padding if inherited else self.padding
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         """Take on a stored calibration and fade-in, so that loading needs no example."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcsc.files.atomic import atomic_write
 
 FORMAT = "torchcsc"
-VERSION = 2
+VERSION = 3
 PathLike = str | os.PathLike[str]
 
 

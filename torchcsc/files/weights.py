@@ -3,16 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch.nn.utils import parametrize
 
 from torchcsc.dictionary import Dictionary, DictionaryLike, as_scales, default_alpha
 from torchcsc.files import tensor_file
 from torchcsc.files.tensor_file import Contents, PathLike
+from torchcsc.layer import MaskedCSC
 from torchcsc.models.registry import DEFAULTS, KINDS, SHIPPED, Model, record_for_file, record_of
 from torchcsc.ops.scales import layout_of, split_scales
+from torchcsc.parameters import UnitNorm
 
 SHIPPED_DICTIONARIES = ("paper", "colour")
+UNCONSTRAINED = "parametrizations.dictionary.original"  # the filters of a layer with unit_norm
 
 
 def load_dictionary(source: PathLike = "paper") -> Dictionary:
@@ -50,35 +55,54 @@ def load_model(source: PathLike = "unrolled") -> Model:
         layout = tuple((count, tuple(kernel)) for count, kernel in settings["layout"])
         network = record_for_file(kind, settings).network
         arguments = {k: settings[k] for k in network.stored_arguments if k in settings}
-        model = network(split_scales(tensors["dictionary"], layout), **arguments)
+        filters = tensors[UNCONSTRAINED if UNCONSTRAINED in tensors else "dictionary"]
+        if network is MaskedCSC:  # The tensors bring the values of λ, α and ρ.
+            arguments |= {"lam": "auto" if "lam" in settings["automatic"] else 1.0}
+            arguments |= {"rho": None if "rho" in settings["automatic"] else 1.0}
+            arguments |= {"alpha": tensors["alpha_base"], "unit_norm": UNCONSTRAINED in tensors}
+        model = network(split_scales(filters, layout), **arguments)
         model.load_state_dict(tensors)
+        if network is MaskedCSC:
+            model._tight = settings["tight"]
     return model
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write an ``UnrolledCSC``, or any model from ``load_model``, atomically."""
+    """Write a ``MaskedCSC``, an ``UnrolledCSC`` or any model from ``load_model``, atomically."""
     record = record_of(model)
     if record is None:
         raise TypeError(
-            f"model must be an UnrolledCSC or come from load_model, got {type(model).__name__}; "
-            "store other layers by their state_dict"
+            "model must be a MaskedCSC or an UnrolledCSC, or come from load_model; got "
+            f"{type(model).__name__}. Store other modules by their state_dict"
         )
     if callable(model.init):
         raise ValueError("model has a function as init, which a file cannot hold; use a named one")
-    own = [
-        x for x in ("thresholds", "fidelity") if not isinstance(getattr(model, x, None), str | None)
-    ]
-    if getattr(type(model), "build_stages", None) is not getattr(
-        record.network, "build_stages", None
-    ):
-        own.append("build_stages")
-    if own:
-        raise ValueError(f"a file cannot hold the model's own {own[0]}; store its state_dict")
-    settings = {name: getattr(model, name) for name in model.stored_arguments} | dict(
-        record.settings
-    )
-    settings["layout"] = layout_of(model.scales())
+    if part := own_part(model):
+        raise ValueError(f"a file cannot hold the model's own {part}; store its state_dict")
+    settings = {name: getattr(model, name) for name in model.stored_arguments}
+    settings |= dict(record.settings) | {"layout": layout_of(model.scales())}
+    if record.network is MaskedCSC:
+        automatic = ["lam"] * isinstance(model.lam, str) + ["rho"] * (model.rho is None)
+        settings |= {"automatic": automatic, "tight": model._tight}
     tensor_file.write(path, Contents(record.kind, settings, model.state_dict()))
+
+
+def own_part(model: Any) -> str | None:
+    """Name a part of the model that is the user's code, and so cannot be written to a file."""
+    record, kind = record_of(model), parametrize.type_before_parametrizations(model)
+    if record is None or (record.network is MaskedCSC and kind is not MaskedCSC):
+        return "class"
+    constraints = [x for chain in getattr(model, "parametrizations", {}).values() for x in chain]
+    is_own = {
+        "init": callable(model.init),
+        "fidelity": not isinstance(getattr(model, "fidelity", ""), str),
+        "penalty": getattr(model, "penalty", None) is not None,
+        "thresholds": getattr(model, "thresholds", None) is not None and not model.reweighting,
+        "build_stages": getattr(kind, "build_stages", None)
+        is not getattr(record.network, "build_stages", None),
+        "parametrization": any(not isinstance(x, UnitNorm) for x in constraints),
+    }
+    return next((name for name, own in is_own.items() if own), None)
 
 
 def locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:

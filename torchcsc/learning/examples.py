@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
-from torchcsc.files import read_image
-from torchcsc.learning.images import random_crop, read_grey, usable_images
+from torchcsc.learning.images import random_crop, read_channels, usable_images
 
 
 class Examples:
@@ -23,7 +22,7 @@ class Examples:
     def __init__(
         self, source: Any, masks: Any, crop: int, colour: bool, least_length: int = 0
     ) -> None:
-        self.colour, self.paths = colour, []
+        self.paths = []
         self.size: tuple[int, ...] = (crop, crop)
         if isinstance(source, str | os.PathLike):
             if masks is not None:
@@ -55,11 +54,9 @@ class Examples:
         """
         chosen = random.integers(len(self.paths or self.pairs), size=count)
         if self.paths:
-            read = read_image if self.colour else read_grey
-            images = (read(self.paths[i]).expand(self.channels, -1, -1) for i in chosen)
-            return torch.stack([random_crop(x, self.size[0], random) for x in images]).to(
-                device
-            ), None
+            images = (read_channels(self.paths[i], self.channels) for i in chosen)
+            crops = torch.stack([random_crop(x, self.size[0], random) for x in images])
+            return crops.to(device), None
         parts = torch.stack([random_part(self.pairs[i], self.size, random) for i in chosen])
         crops, mask = parts.to(device).unbind(1)
         return crops, None if (mask == 1).all() else mask

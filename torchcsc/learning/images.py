@@ -99,6 +99,11 @@ def read_grey(path: Path) -> Tensor:
     return functional.rgb_to_grayscale(read_image(path))
 
 
+def read_channels(path: Path, channels: int) -> Tensor:
+    """Read an image as grey, or with 3 channels as RGB."""
+    return read_grey(path) if channels == 1 else read_image(path).expand(channels, -1, -1)
+
+
 def hold_out(paths: Sequence[T], count: int) -> tuple[list[T], list[T]]:
     """Return the training images, and up to ``count`` evenly spaced validation images."""
     if len(paths) < 2:

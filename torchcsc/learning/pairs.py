@@ -10,17 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import IterableDataset
 
-from torchcsc.files import tensor_file
-from torchcsc.files.weights import save_model
 from torchcsc.layer import MaskedCSC
 from torchcsc.learning.images import hold_out
 from torchcsc.learning.recipes import Recipe
 from torchcsc.learning.task import Task
 from torchcsc.learning.trainer import seeded
 from torchcsc.models.photo.network import Photo2CSC
-from torchcsc.models.registry import record_of
-from torchcsc.models.unrolled.network import UnrolledCSC
 from torchcsc.restoration.deblur import Deblur
+from torchcsc.unrolling.network import UnrolledCSC
 
 RECIPE = Recipe(steps=1000, learning_rate=0.001, validate_every=100)
 SOLVERS = (MaskedCSC, UnrolledCSC)  # These return codes when they are called, so `solve` is used.
@@ -72,14 +69,6 @@ class PairsTask(Task):
     def examples(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for ((degraded, clean),) in self.validation:
             yield degraded, self._restore(degraded, clean), clean
-
-    def save(self, path: Path) -> None:
-        """Write a file for ``load_model`` if the model allows it, or else its ``state_dict``."""
-        record = record_of(self.model)
-        if record and type(self.model) is record.network and not callable(self.model.init):
-            save_model(self.model, path)
-        else:
-            tensor_file.write(path, tensor_file.Contents("state_dict", {}, self.model.state_dict()))
 
     def _restore(self, degraded: Tensor, clean: Tensor) -> Tensor:
         if isinstance(self.network, SOLVERS):

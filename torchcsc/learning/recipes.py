@@ -5,6 +5,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchcsc import checks
 from torchcsc.dictionary import Dictionary, gaussian_filter
@@ -12,12 +13,18 @@ from torchcsc.files.weights import load_dictionary
 from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
 from torchcsc.models.registry import Model
 from torchcsc.models.unrolled.admm import TunedCSC
-from torchcsc.models.unrolled.network import UnrolledCSC
-from torchcsc.models.unrolled.schedule import Schedule
 from torchcsc.unrolling import frame
+from torchcsc.unrolling.network import UnrolledCSC
+from torchcsc.unrolling.schedule import Schedule
 
-VARIANTS = ("reweighted", "plain", "admm", "photo", "photo-2")
+VARIANTS = ("ista", "reweighted", "plain", "admm", "photo", "photo-2")
 ARCHITECTURE = ("variant", "stages", "filters", "kernel_size", "width")
+SIZES = {"stages": 8, "filters": 32, "kernel_size": 7}
+ISTA_SIZES = {"stages": 18, "filters": 64, "kernel_size": 8}
+
+
+class DefaultRate(float):
+    """A learning rate that was not asked for, and which the task may therefore replace."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,15 +32,17 @@ class Recipe:
     """The settings that decide the weights of a run.
 
     Attributes:
-        variant: ``"photo"``, ``"photo-2"``, ``"reweighted"``, ``"plain"`` or ``"admm"``.
-        stages: Stages, or iterations for ``"admm"``.
-        filters: Filters in the dictionary; ``"photo"`` always has 48 of 4×4.
-        kernel_size: Width of the filters of ``"reweighted"``; the others start from shipped ones.
-        width: Hidden channels of the reweighting networks.
+        variant: ``"ista"``, ``"reweighted"``, ``"plain"``, ``"admm"``, ``"photo"`` or
+            ``"photo-2"``.
+        stages: Stages, or iterations for ``"admm"``. Default: 18 for ``"ista"``, else 8.
+        filters: Filters in a dictionary. Default: 64 for ``"ista"``, else 32; ``"photo"`` has 48.
+        kernel_size: Width of the filters of ``"ista"`` (8) and of ``"reweighted"`` (7).
+        width: Hidden channels of the CNNs.
         steps: Optimiser steps.
         batch_size: Crops in a step, over all processes.
         crop: Width of the random crops.
-        learning_rate: The peak of the learning rate.
+        learning_rate: The peak of the learning rate. Default: 0.004, or 0.001 to fine-tune
+            ``"photo-2"`` or an ISTA network.
         validation_images: How many images or pairs to hold out, at most a quarter of them.
         validate_every: Steps between validations and checkpoints.
         bfloat16: Convolve in bfloat16, which is faster on hardware that has it.
@@ -43,14 +52,14 @@ class Recipe:
     """
 
     variant: str = "reweighted"
-    stages: int = 8
-    filters: int = 32
-    kernel_size: int = 7
+    stages: int = cast(int, None)  # These three follow the variant, unless they are given.
+    filters: int = cast(int, None)
+    kernel_size: int = cast(int, None)
     width: int = 32
     steps: int = 10000
     batch_size: int = 2
     crop: int = 90
-    learning_rate: float = 0.004
+    learning_rate: float = DefaultRate(0.004)
     validation_images: int = 12
     validate_every: int = 500
     bfloat16: bool = False
@@ -59,6 +68,9 @@ class Recipe:
 
     def __post_init__(self) -> None:
         checks.option("variant", self.variant, VARIANTS)
+        for name, size in (ISTA_SIZES if self.variant == "ista" else SIZES).items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, size)
         checks.between("learning_rate", self.learning_rate, 0)
         least = {"crop": 16, "seed": 0, "kernel_size": 2, "filters": 2, "appraisals": 0}
         for name, value in asdict(self).items():
@@ -79,6 +91,16 @@ def hermite_dictionary(count: int, size: int) -> tuple[Dictionary, Tensor]:
     filters[1:] -= filters[1:].mean((2, 3), keepdim=True)
     order = torch.tensor([float(sum(pair)) for pair in pairs])
     return Dictionary((filters,), (order > 0).float()), order
+
+
+def dct_dictionary(count: int, size: int) -> Dictionary:
+    """Return the lowest frequencies of the DCT. The first is constant, and not penalised."""
+    if count > size**2:
+        raise ValueError(f"filters must be at most kernel_size² = {size**2}, got {count}")
+    index = torch.arange(size)
+    basis = functional.normalize(torch.cos(index[:, None] * (index + 0.5) * torch.pi / size))
+    order = (index[:, None] ** 2 + index**2).flatten().argsort(stable=True)[:count]
+    return Dictionary(torch.kron(basis, basis)[order].view(-1, 1, size, size), (order > 0).float())
 
 
 def reduced_paper_dictionary(count: int) -> Dictionary:
@@ -103,6 +125,19 @@ def untrained_model(recipe: Recipe) -> Model:
         tuned = TunedCSC(reduced_paper_dictionary(filters), iterations=stages, relaxation=1.5)
         tuned.lam = 0.01
         return tuned
+    if variant == "ista":
+        redundancy = (recipe.kernel_size / 2) ** 2  # of the whole DCT, at a stride of 2
+        return UnrolledCSC(
+            dct_dictionary(filters, recipe.kernel_size),
+            lam=0.02,
+            rho=redundancy,
+            stages=stages,
+            init="predict",
+            method="ista",
+            dictionary_mode="untied",
+            reweighting="neighbours",
+            stride=2,
+        )
     if variant == "plain":
         dictionary = reduced_paper_dictionary(filters)
         return UnrolledCSC(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcsc.files.weights import save_model
+from torchcsc.files import tensor_file
+from torchcsc.files.weights import own_part, save_model
 from torchcsc.learning.recipes import Recipe
 
 Batches = Callable[[int, range], Any]
@@ -66,7 +67,11 @@ class Task(nn.Module):
         return step()
 
     def save(self, path: Path) -> None:
-        save_model(self.model, path)
+        """Write a file for ``load_model`` if the model allows it, or else its ``state_dict``."""
+        if own_part(self.model) is None:
+            save_model(self.model, path)
+        else:
+            tensor_file.write(path, tensor_file.Contents("state_dict", {}, self.model.state_dict()))
 
 
 class RestorationTask(Task):

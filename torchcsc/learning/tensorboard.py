@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchcsc.layer import MaskedCSC
 from torchcsc.learning.task import Task
+from torchcsc.unrolling.network import UnrolledCSC
 
 PICTURES = 4
 NOISE = 0.02  # Where λ and ρ depend on the noise level, they are logged at this one.
@@ -43,12 +44,10 @@ def _hyperparameters(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """Yield λ and ρ of each layer or stage in the model, as means over the filters."""
     for path, module in model.named_modules():
         prefix = f"{path} " if path else ""
-        if hasattr(module, "stage_parameters"):
-            stages = module.stage_parameters(noise=NOISE)
-            for name in ("lam", "rho"):
-                for number, value in enumerate(getattr(stages, name), 1):
-                    yield f"{name}/{prefix}stage {number}", value.mean()
-        elif isinstance(module, MaskedCSC):
-            for name in ("lam", "rho"):
-                if (value := getattr(module, name)) is not None:
-                    yield f"{name}/{prefix}layer", value.mean()
+        if not isinstance(module, MaskedCSC | UnrolledCSC):
+            continue
+        for name, rows in zip(("lam", "rho"), module.stage_parameters(NOISE), strict=False):
+            if isinstance(module, MaskedCSC):  # All its iterations are alike.
+                yield f"{name}/{prefix}layer", rows.mean()
+            else:
+                yield from ((f"{name}/{prefix}stage {n}", x.mean()) for n, x in enumerate(rows, 1))

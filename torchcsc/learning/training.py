@@ -17,7 +17,7 @@ from torchcsc.files.weights import load_model
 from torchcsc.learning.images import FolderPairs, hold_out, usable_images, warn_if_paired
 from torchcsc.learning.pairs import RECIPE, SOLVERS, PairsTask
 from torchcsc.learning.photographs import PhotoTask
-from torchcsc.learning.recipes import ARCHITECTURE, Recipe, untrained_model
+from torchcsc.learning.recipes import ARCHITECTURE, DefaultRate, Recipe, untrained_model
 from torchcsc.learning.run_folder import BEST, CHECKPOINT, stored_state
 from torchcsc.learning.task import Run, Task
 from torchcsc.learning.trainer import seeded, train
@@ -27,7 +27,7 @@ from torchcsc.models.registry import DEFAULTS, KINDS, SHIPPED, record_of
 from torchcsc.restoration.deblur import Deblur
 
 # The task that trains each kind of model on photographs.
-TASKS = {"unrolled": WhiteNoiseTask, "admm": WhiteNoiseTask, "photo": PhotoTask}
+TASKS = {"photo": PhotoTask} | dict.fromkeys(("unrolled", "admm", "layer"), WhiteNoiseTask)
 
 
 def train_model(
@@ -57,8 +57,8 @@ def train_model(
         output: A folder for ``best.safetensors``, ``last.safetensors``, the checkpoint,
             ``metrics.jsonl``, ``curves.png`` and, if it is installed, TensorBoard's logs.
         recipe: How to train, and the variant and sizes of a new model. For pairs, the default is
-            ``Recipe(steps=1000, learning_rate=0.001, validate_every=100)``. That rate
-            also replaces a recipe's default one, 0.004, when ``"photo-2"`` is fine-tuned.
+            ``Recipe(steps=1000, learning_rate=0.001, validate_every=100)``. A recipe
+            without a learning rate gets one that suits the model.
         start: The name or path of weights to go on from, ``"new"`` for the recipe's model, or a
             module of your own, which is trained in place. The default is ``"auto"`` for pairs,
             and ``"new"`` for photographs or if the recipe sets a variant or size.
@@ -86,16 +86,15 @@ def train_model(
     if not resume and any((folder / name).exists() for name in (CHECKPOINT, BEST)):
         raise FileExistsError(f"{folder} holds a run; resume it, or choose another folder")
     psf = None if psf is None else _one_psf(psf, recipe.crop)
-    sized = any(getattr(recipe, name) != getattr(Recipe, name) for name in ARCHITECTURE)
+    sized = any(getattr(recipe, name) != getattr(Recipe(), name) for name in ARCHITECTURE)
     if start is None:
         start = "new" if sized or _is_path(data) else "auto"
     if start == "auto":  # This stands for other weights in each release, so a run records which.
         recorded = stored_state(folder).get("recipe", {}).get("start")
         start = recorded if recorded in SHIPPED else DEFAULTS[2]
     model = _trainable(start, recipe)
-    fine_tuning = isinstance(model, Photo2CSC) and start != "new"
-    if fine_tuning and recipe.learning_rate == Recipe.learning_rate:
-        recipe = replace(recipe, learning_rate=RECIPE.learning_rate)  # 0.004 would spoil it.
+    if isinstance(recipe.learning_rate, DefaultRate):
+        recipe = replace(recipe, learning_rate=_rate_for(model, start == "new"))
     if _is_path(data):
         task = _photographs_task(model, recipe, data, psf, operator)
     else:
@@ -109,13 +108,19 @@ def train_model(
     return model.eval() if model is start else model.cpu()
 
 
+def _rate_for(model: nn.Module, is_new: bool) -> float:
+    """Return the peak learning rate for a recipe that gives none."""
+    is_delicate = isinstance(model, Photo2CSC) or getattr(model, "method", None) == "ista"
+    return RECIPE.learning_rate if is_delicate and not is_new else float(Recipe.learning_rate)
+
+
 def _trainable(start: Any, recipe: Recipe) -> nn.Module:
     if _is_path(start):
         with seeded(recipe.seed):
             loaded = untrained_model(recipe) if start == "new" else load_model(start)
             if recipe.variant == "photo-2" and isinstance(loaded, PhotoCSC):
                 return Photo2CSC.starting_from(loaded)
-            return loaded
+            return _trainable(loaded, recipe)
     if not isinstance(start, nn.Module):
         raise TypeError(f"start must be a name, a path or a module, got {type(start).__name__}")
     model = start.model if isinstance(start, Deblur) else start

@@ -9,10 +9,10 @@ from torchcsc.models.photons.network import PhotonCSC
 from torchcsc.models.photons.restorer import PhotonRestorer
 from torchcsc.models.restorer import Restorer
 from torchcsc.models.unrolled.admm import TunedCSC
-from torchcsc.models.unrolled.network import UnrolledCSC
 from torchcsc.models.unrolled.restorer import LayerRestorer, WhiteNoiseRestorer
+from torchcsc.unrolling.network import UnrolledCSC
 
-Model = UnrolledCSC | TunedCSC | PhotoCSC | PhotonCSC
+Model = UnrolledCSC | MaskedCSC | PhotoCSC | PhotonCSC
 
 
 class Record(NamedTuple):
@@ -25,6 +25,7 @@ class Record(NamedTuple):
 RECORDS = (
     Record(UnrolledCSC, WhiteNoiseRestorer, "unrolled"),
     Record(TunedCSC, WhiteNoiseRestorer, "admm"),
+    Record(MaskedCSC, LayerRestorer, "layer"),
     Record(Photo2CSC, Photo2Restorer, "photo", (("sparse", True),)),
     Record(PhotoCSC, PhotoRestorer, "photo"),
     Record(PhotonCSC, PhotonRestorer, "photons"),
@@ -50,8 +51,6 @@ def record_for_file(kind: str, settings: dict[str, Any]) -> Record:
 def restorer_for(model: Any) -> Restorer:
     if record := record_of(model):
         return record.restorer(model)
-    if isinstance(model, MaskedCSC):
-        return LayerRestorer(model)
     raise TypeError(
         f"model must be a name, a path, a MaskedCSC or an UnrolledCSC, got {type(model).__name__}"
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.models.restorer import Options
-from torchcsc.ops.statistics import average, highest, lowest, per_sample
+from torchcsc.ops.statistics import average, highest, lowest, magnitude, per_sample
 from torchcsc.runtime import has_values
 
 CONTRAST = 0.2  # Trained models see images of zero mean and this standard deviation.
@@ -44,9 +44,11 @@ class Units(NamedTuple):
         cls, mean_of: Callable[[Tensor], Tensor], images: Tensor, least: Tensor | None
     ) -> Self:
         mean = mean_of(images)
-        variance = mean_of((images - mean).square())
-        variance = variance if least is None else variance.maximum(per_sample(least, mean) ** 2)
-        return cls(mean, (variance + torch.finfo(images.dtype).tiny).sqrt() / CONTRAST)
+        unit = magnitude(images)
+        variance = mean_of(((images - mean) / unit).square())
+        deviation = unit * (variance + torch.finfo(images.dtype).eps ** 4).sqrt()
+        deviation = deviation if least is None else deviation.maximum(per_sample(least, mean))
+        return cls(mean, deviation.clamp_min(torch.finfo(images.dtype).tiny) / CONTRAST)
 
     @classmethod
     def spanning(cls, images: Tensor, mask: Tensor | None) -> Self:

@@ -27,6 +27,6 @@ def real_filters(filters: Tensor) -> Tensor:
 
 def modulus(x: Tensor) -> Tensor:
     """Return the modulus of each pair of channels, in both of them. Its gradient is finite at 0."""
-    squared = x.unflatten(1, (-1, 2)).square().sum(2)
-    nonzero = squared > 0
-    return (squared.where(nonzero, 1).sqrt() * nonzero).repeat_interleave(2, 1)
+    real, imaginary = x.unflatten(1, (-1, 2)).unbind(2)
+    nonzero = (real != 0) | (imaginary != 0)
+    return (real.where(nonzero, 1).hypot(imaginary) * nonzero).repeat_interleave(2, 1)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcsc.ops.statistics import magnitude
 from torchcsc.runtime import has_values, maybe_any
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -62,11 +63,13 @@ def _iterated(system: LinearMap, right: Tensor, start: Tensor) -> Tensor:
     def energy(x: Tensor) -> Tensor:
         return x.detach().square().sum(tuple(range(1, x.ndim)), keepdim=True)
 
+    unit = magnitude(right)
+    right, start = right / unit, start / unit
     residual, precision = right - system(start), torch.finfo(right.dtype).eps
     # A warm start that is good enough already is still improved, so that ADMM goes on converging.
     goal = torch.minimum(precision**1.25 * energy(right), 0.01 * energy(residual))
     goal = goal + precision**2 * energy(right) + torch.finfo(right.dtype).tiny
-    return conjugate_gradients(system, start, residual, goal, MOST_ITERATIONS)
+    return unit * conjugate_gradients(system, start, residual, goal, MOST_ITERATIONS)
 
 
 class _Correction(torch.autograd.Function):

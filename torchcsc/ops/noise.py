@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchcsc import checks
+from torchcsc.ops.statistics import magnitude
 from torchcsc.runtime import full_precision
 
 PATCH = 8
@@ -68,7 +69,8 @@ def band_energies(patches: Tensor, size: int) -> Tensor:
 
 
 def _from_patches(patches: Tensor, size: int) -> Tensor:
-    energy = band_energies(patches, size)
+    unit = magnitude(patches[None]).reshape(())
+    energy = band_energies(patches / unit, size)
     count = min(BANDS, max(size * size // 5, 1))
     high, middle = energy[:, :count].mean(1), energy[:, count : 3 * count].mean(1)
     # Clipped or painted areas have no noise, and say nothing about the rest.
@@ -76,4 +78,4 @@ def _from_patches(patches: Tensor, size: int) -> Tensor:
     if 10 * varied.sum() < len(varied):
         return patches.new_zeros(())
     high, middle = high[varied], middle[varied]
-    return (high[middle <= middle.median()].mean() + torch.finfo(high.dtype).tiny).sqrt()
+    return unit * (high[middle <= middle.median()].mean() + torch.finfo(high.dtype).tiny).sqrt()

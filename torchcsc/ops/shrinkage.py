@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.runtime import has_values, maybe_any, records_gradient
+from torchcsc.runtime import has_values, may_overwrite, records_gradient
 
 
 def soft_threshold(x: Tensor, threshold: Tensor | float, nonnegative: bool = False) -> Tensor:
@@ -26,6 +26,10 @@ def soft_threshold(x: Tensor, threshold: Tensor | float, nonnegative: bool = Fal
         return (x - threshold).relu()
     if records_gradient(x, threshold) and has_values(x, threshold):
         return _SoftThreshold.apply(x, threshold)
+    if may_overwrite(x, threshold) and x.dtype == threshold.dtype:
+        store = -threshold if threshold.shape == x.shape else None
+        clamped = torch.clamp(x, -threshold if store is None else store, threshold, out=store)
+        return torch.sub(x, clamped, out=clamped)
     return x - x.clamp(-threshold, threshold)
 
 
@@ -36,9 +40,16 @@ def threshold_gradients(
     # These two mask the gradient and apply the signs, each in one pass over memory.
     through = torch.ops.aten.hardshrink_backward(grad, shrunk, 0)
     signed = torch.ops.aten.leaky_relu_backward(through, shrunk, -1, False)
-    if not nonnegative and maybe_any(threshold == 0):
+    if not nonnegative and _may_be_zero(threshold):
         through = torch.where(threshold == 0, grad, through)  # the identity, even at zero
     return through, -signed.sum_to_size(threshold.shape)
+
+
+def _may_be_zero(threshold: Tensor) -> bool:
+    """The least value is found several times as fast as a flag for each."""
+    return not (
+        threshold.is_cpu and has_values(threshold) and threshold.numel() and threshold.min() > 0
+    )
 
 
 class _SoftThreshold(torch.autograd.Function):
@@ -55,6 +66,6 @@ class _SoftThreshold(torch.autograd.Function):
         (shrunk, threshold), grad = ctx.saved_tensors, grads[0]
         if shrunk.is_contiguous(memory_format=torch.channels_last):  # Mixed layouts are slow.
             grad = grad.contiguous(memory_format=torch.channels_last)
-        if not ctx.needs_input_grad[1] and not maybe_any(threshold == 0):
+        if not ctx.needs_input_grad[1] and not _may_be_zero(threshold):
             return torch.ops.aten.hardshrink_backward(grad, shrunk, 0), None  # in one pass
         return threshold_gradients(grad, shrunk, threshold)

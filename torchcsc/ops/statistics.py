@@ -12,6 +12,15 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
 
+def magnitude(x: Tensor) -> Tensor:
+    """Return each sample's largest magnitude, or 1 for zeros, without a gradient.
+
+    Dividing by it first keeps sums of squares within the range of float32, in any units.
+    """
+    peak = x.detach().abs().amax(tuple(range(1, x.ndim)), keepdim=True)
+    return peak.where(peak >= torch.finfo(peak.dtype).tiny, 1)
+
+
 def average(images: Tensor, mask: Tensor | None) -> Tensor:
     axes = tuple(range(1, images.ndim))
     if mask is None:

@@ -69,23 +69,27 @@ class Blur(LocalOperator):
 class Downsample(Blur):
     """A blur, after which one sample in ``factor`` is kept along each axis.
 
-    Sample ``n`` of the measurement is sample ``factor * n + (factor - 1) // 2`` of the blurred
-    signal.
+    Sample ``n`` of the measurement is sample ``factor * n + offset`` of the blurred signal.
 
     Args:
         factor: By how much the measurement is smaller.
         psf: As for ``Blur``, on the signal's grid. None gives the bicubic reduction of images that
             Pillow and MATLAB use.
+        offset: The first sample that is kept, from 0 to ``factor - 1``. The default is the middle
+            one, ``(factor - 1) // 2``. The data of DeepInverse and USRNet need 0.
 
     Example:
         >>> Downsample(3).A(torch.rand(1, 3, 12, 15)).shape
         torch.Size([1, 3, 4, 5])
     """
 
-    def __init__(self, factor: int, psf: Any = None) -> None:
+    def __init__(self, factor: int, psf: Any = None, offset: int | None = None) -> None:
         factor = checks.integer("factor", factor, 1)
         super().__init__(_bicubic_psf(factor) if psf is None else psf)
         self.factor = factor
+        self.offset = (factor - 1) // 2 if offset is None else checks.integer("offset", offset, 0)
+        if self.offset >= factor:
+            raise ValueError(f"offset must be less than the factor {factor}, got {offset}")
 
     def pattern(self, like: Tensor) -> Tensor:
         return self.scatter(like.new_ones(1, 1, *[1] * self.ndim))[0]
@@ -100,10 +104,10 @@ class Downsample(Blur):
         return blurred[self._places()]
 
     def extra_repr(self) -> str:
-        return f"factor={self.factor}"
+        return f"factor={self.factor}, offset={self.offset}"
 
     def _places(self) -> tuple:
-        return ..., *[slice((self.factor - 1) // 2, None, self.factor)] * self.ndim
+        return ..., *[slice(self.offset, None, self.factor)] * self.ndim
 
 
 class Mosaic(Blur):

@@ -93,10 +93,15 @@ def restore(
     options = Options(None, linear_light, bool(mask_clipped), strength, gain, offset, read_noise)
     region_ = None if region is None else as_region(region)
     settings = Settings(network, psf, noise, options, memory, progress, ndim, region_)
-    if is_operator(psf) and not has_psf(psf):
-        restored, estimates = restore_measurement(np.asarray(image), mask, settings.checked())
+    is_measurement = is_operator(psf) and not has_psf(psf)
+    array = _samples(image, "a NumPy array or a PIL image", "biufc" if is_measurement else "biuf")
+    if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
+        raise TypeError(f"noise must be a number or None, got {noise!r}")
+    if noise is not None and not 0 <= noise < math.inf:
+        raise ValueError(f"noise must be finite and not negative, got {noise}")
+    if is_measurement:
+        restored, estimates = restore_measurement(array, mask, settings.checked())
     else:
-        array = _samples(image, "a NumPy array or a PIL image")
         settings = settings.with_options(residual=full_output)
         restored, estimates = _restore_array(array, mask, settings, channel_axis)
     result = _like(image, restored)
@@ -148,12 +153,8 @@ def _restore_array(
     array: np.ndarray, mask: Any, settings: Settings, channel_axis: int | None
 ) -> tuple[np.ndarray, Estimates]:
     """Restore an array as a picture: of one page, or with a page for each slice of a volume."""
-    ndim, noise = settings.ndim, settings.noise
+    ndim = settings.ndim
     colour, alpha = _channels_last(array, ndim, channel_axis)
-    if isinstance(noise, bool) or not isinstance(noise, numbers.Real | None):
-        raise TypeError(f"noise must be a number or None, got {noise!r}")
-    if noise is not None and not 0 <= noise < math.inf:
-        raise ValueError(f"noise must be finite and not negative, got {noise}")
     channels = [
         settings._replace(blur=x).checked() for x in _psfs(settings.blur, colour, channel_axis)
     ]
@@ -204,7 +205,7 @@ def _checked_mask(colour: np.ndarray, mask: Any) -> np.ndarray:
     return weights.astype(np.float32) if weights.dtype.kind == "f" else weights != 0
 
 
-def _samples(image: Any, expected: str) -> np.ndarray:
+def _samples(image: Any, expected: str, kinds: str = "biuf") -> np.ndarray:
     """Return the checked samples of an array or a PIL image."""
     if isinstance(image, np.ma.MaskedArray):
         raise TypeError("image is a masked array; pass image.data, and mask=~image.mask")
@@ -218,7 +219,7 @@ def _samples(image: Any, expected: str) -> np.ndarray:
         if not isinstance(image, Image.Image):
             raise TypeError(f"image must be {expected}, got {type(image).__name__}")
         image = np.asarray(plain(image))
-    if image.dtype.kind not in "biuf":
+    if image.dtype.kind not in kinds:
         raise TypeError(f"image must hold real numbers, got {image.dtype}")
     return np.asarray(image)
 

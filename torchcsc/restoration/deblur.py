@@ -87,14 +87,24 @@ class Deblur(StorableModule):
         else:
             self.register_buffer("psf", None)
 
-    def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
-        return self.solve(image, mask)[0]
+    def forward(
+        self, image: Tensor, mask: Tensor | None = None, *, psf: Any = ..., noise: Any = ...
+    ) -> Tensor:
+        """Return the restored image. ``psf`` and ``noise`` replace the module's for this call."""
+        # A subclass's own ``solve`` need not know the arguments that are left out.
+        given = {name: x for name, x in (("psf", psf), ("noise", noise)) if x is not ...}
+        return self.solve(image, mask, **given)[0]
 
-    def solve(self, image: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Estimates]:
+    def solve(
+        self, image: Tensor, mask: Tensor | None = None, *, psf: Any = ..., noise: Any = ...
+    ) -> tuple[Tensor, Estimates]:
         """Return the restored image, and what was estimated of each sample on the way."""
         blur = next((x for x in (self._search, self.operator) if x is not None), self.psf)
-        rest = self.noise, self._options, self.memory, self.progress, self.ndim
-        return restore_tensor(image, mask, Settings(self.model, blur, *rest))
+        rest = self._options, self.memory, self.progress, self.ndim
+        settings = Settings(self.model, blur, self.noise if noise is ... else noise, *rest)
+        if psf is not ... or noise is not ...:
+            settings = settings._replace(blur=blur if psf is ... else psf).checked()
+        return restore_tensor(image, mask, settings)
 
     def extra_repr(self) -> str:
         psf = "auto" if self._search else None if self.psf is None else tuple(self.psf.shape)

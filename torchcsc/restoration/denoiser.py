@@ -16,15 +16,17 @@ class Denoiser(StorableModule):
     """Removes white Gaussian noise whose level comes with each call.
 
     Plug-and-play methods (Venkatakrishnan, Bouman and Wohlberg, 2013) call it as
-    ``denoiser(image, sigma)``, so it can be given to ``deepinv.optim.PnP`` as it is.
+    ``denoiser(image, sigma)``, so it can be given to ``deepinv.optim.PnP`` as it is. Like
+    DeepInverse's denoisers, it also takes the image as ``x``, and ignores other arguments.
 
     Args:
         model: As for ``Deblur``.
 
     Shape:
         - image: ``(B, C, H, W)`` or ``(C, H, W)``, real or complex, in any units.
-        - sigma: The standard deviation, or one for each sample. For a complex image it is that of
-          the real part, and of the imaginary part.
+        - sigma: The standard deviation, or one for each sample. A map counts as its mean, and None
+          estimates the noise. For a complex image it is that of the real part, and of the
+          imaginary part.
         - output: like the image.
 
     Example:
@@ -37,12 +39,20 @@ class Denoiser(StorableModule):
         super().__init__()
         self.model = resolve_model(model)
 
-    def forward(self, image: Tensor, sigma: Any) -> Tensor:
+    def forward(
+        self, image: Any = None, sigma: Any = None, *_: Any, x: Any = None, **ignored: Any
+    ) -> Tensor:
+        image = x if image is None else image
         images = checks.batched("image", image, 2, complex=True)
-        level = checks.as_tensor("sigma", sigma, images).flatten()
-        checks.nonnegative("sigma", level)
-        checks.one_or_each("sigma", len(level), len(images))
+        level = None if sigma is None else _levels(checks.as_tensor("sigma", sigma, images), images)
         denoise = denoiser_of(Settings(self.model))
         if not image.is_complex():
             return denoise(image, level)
         return denoise_complex(denoise, images, level).view(image.shape)
+
+
+def _levels(sigma: Tensor, images: Tensor) -> Tensor:
+    checks.nonnegative("sigma", sigma)
+    level = sigma.flatten(1).mean(1) if sigma.ndim == images.ndim else sigma.flatten()
+    checks.one_or_each("sigma", len(level), len(images))
+    return level

@@ -20,6 +20,7 @@ from torchcsc.restoration.stars import Stars, psf_from_stars
 from torchcsc.restoration.tensors import restore_batch, restore_tensor
 from torchcsc.runtime import has_float64
 
+LEAST_CONTRAST = 1e-5  # of a measurement, as a share of its level
 IMAGE_COPIES = 8  # the most that estimating and blending hold at once
 
 
@@ -70,9 +71,16 @@ def restore_measurement(
         return torch.tensor(x.astype(np.complex64 if x.dtype.kind == "c" else np.float32))[None]
 
     white, device = full_scale(array.dtype), settings.model.dictionary.device
-    noise, batch = None if settings.noise is None else settings.noise * white, as_batch(array)
+    batch = as_batch(array)
     weights = ~batch.isnan() * (1.0 if mask is None else as_batch(np.asarray(mask)))
     observed = None if (weights == 1).all() else weights.to(device, torch.float32)
+    low, high = observed_range(batch.abs() if batch.is_complex() else batch, weights)
+    if 0 < np.nanstd(array) < LEAST_CONTRAST * max(-low, high):
+        raise ValueError(
+            f"the measurement varies too little about its level of {high:g} for float32, in which "
+            "an operator is solved; subtract the offset first"
+        )
+    noise = _noise_level(settings.noise, white, low, high)
     signal, estimates = restore_tensor(batch.to(device), observed, settings._replace(noise=noise))
     values = signal[0].movedim(0, -1).squeeze(-1).cpu().numpy()
     if not (signal.is_complex() or batch.is_complex()):

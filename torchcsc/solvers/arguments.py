@@ -1,6 +1,7 @@
 """From a caller's signal, mask and operator to a checked problem on a padded grid."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,18 +13,19 @@ from torchcsc.ops.boundary import Window, fast_window, padded_window
 from torchcsc.ops.complex_maps import real_filters, to_real
 from torchcsc.ops.fourier import spectrum
 from torchcsc.ops.geometry import Geometry
-from torchcsc.ops.gram import is_small
 from torchcsc.ops.sampling import Sampling, tiled
-from torchcsc.ops.scales import Layout, split_scales
+from torchcsc.ops.scales import Layout, Scales, split_scales
+from torchcsc.ops.statistics import per_sample
+from torchcsc.parameters import term_of
 from torchcsc.physics.local import Operator
-from torchcsc.runtime import has_values
+from torchcsc.runtime import has_values, working_dtype
 from torchcsc.solvers.data_term import DataTerm
 from torchcsc.solvers.measurement import Measurement
 from torchcsc.solvers.methods import METHODS
 from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.prediction import predict_hidden
 from torchcsc.solvers.reduction import reduced
-from torchcsc.solvers.starts import STARTS, Start, first_guess
+from torchcsc.solvers.starts import Start, first_guess
 from torchcsc.terms import FIDELITIES, Fidelity, Modulus, Penalty, Poisson, Squares
 
 
@@ -36,6 +38,17 @@ class Observation(NamedTuple):
     batched: bool
     noise: Tensor | None = None  # its standard deviation in each sample, for an unrolled network
     code_dtype: torch.dtype | None = None  # a narrower one, under autocast
+
+    def lam_on_grid(self, lam: Tensor) -> Tensor:
+        """Shape λ as a factor on the sparsity. It is a number, one for each sample, or a map."""
+        problem, parts = self.problem, 2 if self.problem.is_complex() else 1
+        batch, filters = len(self.guess), problem.sparsity.shape[1] // parts
+        if lam.ndim == 1:
+            checks.one_or_each("lam", len(lam), batch)
+            lam = per_sample(lam, self.guess)
+        window = problem.geometry.of_codes(self.window)
+        lam = _on_grid("lam", lam.to(self.guess.dtype), batch, filters, window)
+        return lam if lam.shape[1] == 1 or parts == 1 else lam.repeat_interleave(parts, 1)
 
     def gradient(self, image: Tensor) -> Tensor:
         """Return the gradient of ``½‖W(A image − s)‖²``, for an image on the padded grid."""
@@ -62,7 +75,7 @@ def check_fidelity(fidelity: Any) -> Fidelity:
 class Formulation(NamedTuple):
     """The options that decide the problem and its grid."""
 
-    padding: int | str
+    padding: int | str  # a width, "auto", or "least" for only the codes that touch the signal
     init: Start
     method: str = "md"
     nonnegative: bool = False
@@ -71,27 +84,27 @@ class Formulation(NamedTuple):
     penalty: Penalty | None = None
     tight: bool = False  # whether small filters on many channels get the smallest grid
     backend: str = "auto"
+    unpadded: bool = False  # whether images need no padding, if there is no PSF or operator
 
 
-def checked_form(layer: Any, shape: torch.Size, tight: bool, padding: Any) -> Formulation:
-    """From the attributes of a layer whose dictionary has this shape."""
-    init = layer.init if callable(layer.init) else checks.option("init", layer.init, STARTS)
+def checked_form(layer: Any, method: str, dilation: Any = 1) -> Formulation:
+    """Check the options that ``MaskedCSC`` and ``UnrolledCSC`` share. The grid is left to them."""
+    count, ndim = sum(n for n, _ in layer._layout), len(layer._layout[0][1])
     geometry = Geometry(
-        checks.for_each_axis("stride", layer.stride, len(shape) - 2),
-        checks.for_each_axis("dilation", layer.dilation, len(shape) - 2),
+        checks.for_each_axis("stride", layer.stride, ndim),
+        checks.for_each_axis("dilation", dilation, ndim),
         checks.integer("groups", layer.groups, 1),
     )
-    if shape[0] % geometry.groups:
-        raise ValueError(f"groups must divide the {shape[0]} filters, got {geometry.groups}")
-    fidelity, penalty, method = check_fidelity(layer.fidelity), layer.penalty, layer.method
+    if count % geometry.groups:
+        raise ValueError(f"groups must divide the {count} filters, got {geometry.groups}")
+    fidelity, penalty = check_fidelity(term_of(layer, "fidelity")), term_of(layer, "penalty")
     if not isinstance(fidelity, Squares) and method != "md":
         raise ValueError(f"fidelity={layer.fidelity!r} needs method='md', got {method!r}")
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a terms.Penalty or None, got {penalty!r}")
     if penalty is not None and layer.nonnegative and not penalty.even:
         raise ValueError(f"nonnegative=True cannot be combined with {type(penalty).__name__}")
-    terms = layer.nonnegative, geometry, fidelity, penalty
-    return Formulation(check_padding(padding), init, method, *terms, tight, layer.backend)
+    return Formulation("auto", layer.init, method, layer.nonnegative, geometry, fidelity, penalty)
 
 
 def build_problem(
@@ -111,6 +124,8 @@ def build_problem(
     given by unrolled networks alone.
     """
     ndim, geometry, count = dictionary.ndim - 2, form.geometry, len(dictionary)
+    if operator is None:
+        checks.filters_come_first(dictionary, signal, geometry.groups)
     signal, mask, psf, pattern, measurement, batched = reduced(signal, mask, psf, operator, ndim)
     checks.matches_dictionary(signal, dictionary, geometry.groups)
     _check_suits(form, mask, measurement)
@@ -118,14 +133,15 @@ def build_problem(
     if is_complex:
         form = _for_complex_codes(form)
         mask = None if mask is None else mask.expand(signal.shape).repeat_interleave(2, 1)
-        signal, dictionary = to_real(signal), real_filters(dictionary)
-        layout, pattern = tuple((2 * n, kernel) for n, kernel in layout), None
+        signal, pattern = to_real(signal), None
     if isinstance(form.fidelity, Poisson):
         checks.nonnegative("with fidelity='poisson', the signal", signal)
 
     reach = None if psf is None else tuple(psf.shape[2:])
     reach = reach if measurement is None else measurement.reach()
-    window, padded = _window(signal, tuple(dictionary.shape[2:]), reach, form, operator is None)
+    window, padded = window_for(
+        signal.shape[1:], dictionary.shape[2:], form, reach, operator is None
+    )
     sampling = None
     if pattern is not None and METHODS[form.method].masks == "any":
         period = tuple(map(math.lcm, pattern.shape[1:], geometry.stride[-ndim:]))
@@ -146,11 +162,13 @@ def build_problem(
         data: DataTerm = DataTerm(on_grid[0], on_grid[1], blur, form.fidelity, sampling, lattice)
     else:
         (data := measurement).place(window, is_complex)
-    sparsity = _on_grid(sparsity.to(signal.dtype), len(signal), count, geometry.of_codes(window))
-    # A copy, so that a solution outlives the next optimiser step.
-    filters = dictionary.to(signal.dtype, copy=True)
+    sparsity = per_sample(sparsity[None], signal) if sparsity.ndim == 1 else sparsity
+    sparsity = _on_grid(
+        "alpha", sparsity.to(signal.dtype), len(signal), count, geometry.of_codes(window)
+    )
+    sparsity = sparsity.expand(-1, count, *sparsity.shape[2:])
     problem = Problem(
-        scales=split_scales(filters, layout) if geometry.groups == 1 else (filters,),
+        scales=real_scales(dictionary, layout, geometry, is_complex),
         data=data,
         sparsity=sparsity.repeat_interleave(2, 1) if is_complex else sparsity,
         nonnegative=form.nonnegative,
@@ -169,25 +187,34 @@ def build_problem(
     return Observation(problem, window, guess, batched, level)
 
 
-def _window(
-    signal: Tensor,
+def real_scales(dictionary: Tensor, layout: Layout, geometry: Geometry, is_complex: bool) -> Scales:
+    """Return the filters as the solver takes them: a copy, which outlives an optimiser's step."""
+    if is_complex:
+        dictionary, layout = real_filters(dictionary), tuple((2 * n, size) for n, size in layout)
+    filters = dictionary.to(working_dtype(dictionary.dtype), copy=True)
+    return split_scales(filters, layout) if geometry.groups == 1 else (filters,)
+
+
+def window_for(
+    shape: Sequence[int],
     kernel: tuple[int, ...],
-    reach: tuple[int, ...] | None,
     form: Formulation,
-    plain: bool,
+    reach: tuple[int, ...] | None = None,
+    plain: bool = True,
 ) -> tuple[Window, bool]:
     """Return the signal's place on the grid, and whether images need padding to that grid.
 
-    ``reach`` is the size of the PSF, and ``plain`` says that there is no operator.
+    ``shape`` holds the signal's channels and size. ``reach`` is the size of the PSF, and ``plain``
+    says that there is no operator.
     """
-    size, geometry = tuple(int(n) for n in signal.shape[2:]), form.geometry
+    size, geometry = tuple(int(n) for n in shape[1:]), form.geometry
     if not isinstance(form.padding, str) or form.method == "unmasked":
         width = 0 if isinstance(form.padding, str) else form.padding
         return geometry.aligned(padded_window(size, width), fast=False), True
-    if plain and reach is None and is_small(kernel):
-        if not METHODS[form.method].is_admm and form.backend in ("auto", "conv"):
-            return geometry.tight_window(size, kernel), False
-        if form.tight and suits_convolution(signal.shape[1], kernel, geometry):
+    if plain and reach is None:
+        if form.unpadded or form.padding == "least":
+            return geometry.tight_window(size, kernel), not form.unpadded
+        if form.tight and suits_convolution(shape[0], kernel, geometry):
             return geometry.aligned(geometry.tight_window(size, kernel), fast=True), True
     seam = 0 if form.init == "predict" else 16
     window = fast_window(size, geometry.extent(kernel), reach or (1,) * len(size), seam)
@@ -217,16 +244,16 @@ def _for_complex_codes(form: Formulation) -> Formulation:
     return form._replace(penalty=Modulus())
 
 
-def _on_grid(sparsity: Tensor, batch: int, filters: int, window: Window) -> Tensor:
-    shape, rank = tuple(sparsity.shape), len(window.grid) + 2
-    if sparsity.ndim == 1:
-        sparsity = sparsity.reshape(1, -1, *[1] * len(window.grid))
-    sparsity = sparsity.reshape(*[1] * (rank - sparsity.ndim), *sparsity.shape)
-    if not checks.broadcasts(tuple(sparsity.shape), (batch, filters, *window.grid)):
-        if not checks.broadcasts(tuple(sparsity.shape), (batch, filters, *window.size)):
-            raise ValueError(
-                f"alpha has shape {shape}; expected ({filters},), or a shape that broadcasts to "
-                f"the codes {(batch, filters, *window.size)} or {(batch, filters, *window.grid)}"
-            )
-        sparsity = window.mirror(sparsity.expand(-1, -1, *window.size))
-    return sparsity.expand(-1, filters, *sparsity.shape[2:])
+def _on_grid(name: str, weights: Tensor, batch: int, filters: int, window: Window) -> Tensor:
+    """Give weights the axes of the codes. A map over the signal is mirrored into the padding."""
+    shape = tuple(weights.shape)
+    weights = weights.reshape(*[1] * (len(window.grid) + 2 - weights.ndim), *shape)
+    if checks.broadcasts(shape, (batch, filters, *window.grid)):
+        return weights
+    if not checks.broadcasts(shape, (batch, filters, *window.size)):
+        raise ValueError(
+            f"{name} has shape {shape}; expected ({filters if name == 'alpha' else batch},), or a "
+            f"shape that broadcasts to the codes {(batch, filters, *window.size)} or "
+            f"{(batch, filters, *window.grid)}"
+        )
+    return window.mirror(weights.expand(-1, -1, *window.size))

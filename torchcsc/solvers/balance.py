@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcsc.backends.bank import Bank
-from torchcsc.ops.statistics import per_sample
+from torchcsc.ops.statistics import magnitude, per_sample
 from torchcsc.runtime import maybe_any
 from torchcsc.solvers.monitor import Monitor
 from torchcsc.solvers.objective import Problem
@@ -36,7 +36,10 @@ class BalancedStep:
 
     def __init__(self, step: Step, rho: Rho, monitor: Monitor, chosen: Tensor) -> None:
         self.bank, self.first, self.current = step.bank, step, step
-        self.rho, self.monitor, self.chosen = rho, monitor, chosen
+        # The residuals are sums of squares, which say nothing beyond the range of their type.
+        size, limits = magnitude(step.problem.data.signal).flatten(), torch.finfo(rho.y1.dtype)
+        self.chosen = chosen & (size > limits.tiny**0.4) & (size < limits.max**0.4)
+        self.rho, self.monitor = rho, monitor
         self.factors = [step.problem.data.signal.new_ones(len(chosen))]  # for each period so far
         self.wanted = self.factors[0]
 

@@ -65,6 +65,18 @@ class DataTerm:
         """Return the gradient of the squared error in ``z``."""
         return self.weight * (z - self.signal)
 
+    def samples(self) -> tuple[Tensor, Tensor]:
+        """Return the measurement ``s`` and its weights ``W``, each as ``(batch, samples)``."""
+        return self.signal.flatten(1), self.weight.sqrt().flatten(1)
+
+    def predicted(self, z: Tensor) -> Tensor:
+        """Return what would be measured of ``z``, in the layout of ``samples``."""
+        return z.flatten(1)
+
+    def shifted(self, change: Tensor) -> Self:
+        """Return the term for the measurement plus a change, in the layout of ``samples``."""
+        return replace(self, signal=self.signal + change.view_as(self.signal))
+
     def hessian(self) -> Callable[[Tensor], Tensor] | None:
         """Return the second derivative in ``Dx``, if it can be far below ``max W² · max |H|²``."""
         if self.sampling is None:

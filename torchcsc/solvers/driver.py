@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     iterations: Tensor
     history: History | StageHistory | None
     backend: str
+    converged: Tensor | None = None  # the samples that met ``tol``
 
 
 def solve(
@@ -99,7 +100,8 @@ def _iterated(
         state = _joined(iterate(step, state, settings.iterations, monitor, checkpointed), bank)
     factors = step.factors[-1] if isinstance(step, BalancedStep) else 1.0
     rho, counts = rho._replace(y1=rho.y1 * factors), monitor.counts(settings.iterations)
-    return Outcome(state, rho, settings.method, counts, monitor.history(), bank.name), factors
+    rest = monitor.history(), bank.name, monitor.stopped
+    return Outcome(state, rho, settings.method, counts, *rest), factors
 
 
 def _at_fixed_point(problem: Problem, rho: Rho, outcome: Outcome, settings: Settings) -> State:

@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from torchcsc.backends.bank import Bank, Shrinkage
-from torchcsc.ops.statistics import per_sample
+from torchcsc.backends.bank import Bank, no_shrinkage
+from torchcsc.ops.statistics import magnitude, per_sample
 from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.state import Rho, State, Stepped
 
@@ -45,18 +45,17 @@ def safe_rho(problem: Problem, bank: Bank) -> Rho:
     without passing through it.
     """
     data, filters = problem.data, problem.sparsity.shape[1]
-    like, hessian = data.signal.detach(), data.hessian()
+    like, hessian, unit = data.signal.detach(), data.hessian(), magnitude(data.weight)
     index = torch.arange(math.prod(like.shape[1:]), device=like.device) % 65537
     image = ((index * index * 7919 % 65537) / 65537 - 0.4).to(like.dtype).view(1, *like.shape[1:])
     image = image if hessian is None else image.expand_as(like)
-    zeros, ones = bank.zeros(image, filters), like.new_ones(1, filters)
-    linear = Shrinkage(per_sample(ones, image), per_sample(0 * ones, image), 1.0, False)
+    zeros, linear = bank.zeros(image, filters), no_shrinkage(image, filters)
     for _ in range(POWER_STEPS):
         image = image / per_sample(image.flatten(1).norm(dim=1) + 1e-30, image)
-        image = image if hessian is None else hessian(image)
+        image = image if hessian is None else hessian(image) / unit
         image = bank.shrink(zeros, zeros, image, linear, False).Dy0
     bound = MARGIN * image.flatten(1).norm(dim=1)
-    for factor in (data.weight, data.mtf_squared()) if hessian is None else ():
+    for factor in (data.weight / unit, data.mtf_squared()) if hessian is None else ():
         bound = bound if factor is None else bound * factor.flatten(1).amax(1)
-    level = ((bound.detach() + 1e-20).log2() * LEVELS).ceil()
-    return Rho(2 ** (level / LEVELS), ones)
+    level = (((bound.detach() + 1e-20) * unit.flatten()).log2() * LEVELS).ceil()
+    return Rho(2 ** (level / LEVELS), like.new_ones(1, filters))

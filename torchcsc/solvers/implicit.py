@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torchcsc.ops.statistics import magnitude, per_sample
 from torchcsc.runtime import full_precision, has_values
 from torchcsc.solvers.state import Iteration, State, flatten, unflatten
 
@@ -48,8 +49,10 @@ class _Adjoint:
         images = slice(-4, None)  # The codes may drift for ever where they are not unique.
         moves = [a - b for a, b in zip(outputs[images], point[images], strict=True)]
         drift = _norm(moves) / _norm(point[images])
-        total, term = [grad.clone() for grad in grads], grads
-        residual = first = _norm(grads)
+        unit = magnitude(torch.cat([grad.abs().flatten(1).amax(1, True) for grad in grads], dim=1))
+        term: Tensors = [grad / per_sample(unit, grad) for grad in grads]
+        total = [grad.clone() for grad in term]
+        residual = first = _norm(term)
         # The terms vanish at different rates in different units, so compare with the largest.
         for _ in range(self.iterations):
             term = pull_back(term)
@@ -68,7 +71,7 @@ class _Adjoint:
                 ConvergenceWarning,
                 stacklevel=1,
             )
-        return total
+        return [grad.mul_(per_sample(unit, grad)) for grad in total]
 
     def _linearise(self, point: Tensors) -> tuple[Tensors, Callable[[Tensors], Tensors]]:
         """The step's outputs at ``point``, and the product with its transposed Jacobian."""

@@ -1,8 +1,9 @@
 """The data term of an operator that is more than a convolution and a mask."""
 
+import copy
 import weakref
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchcsc import checks
 from torchcsc.ops import conjugate_gradients
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.complex_maps import to_complex, to_real
-from torchcsc.ops.statistics import per_sample
+from torchcsc.ops.statistics import magnitude, per_sample
 from torchcsc.physics.fourier import MaskedFourier
 from torchcsc.physics.local import LinearMap, LocalOperator, Operator
 from torchcsc.runtime import has_values
@@ -52,14 +53,14 @@ class Measurement(DataTerm):
                 f"measurement has shape {tuple(values.shape)}, but its signal has a batch of "
                 f"{self.batch}; expected the batch on the first axis of both"
             )
-        again = operator.A(back)
+        again = operator.A(torch.zeros_like(back))
         if again.shape != values.shape:
             raise ValueError(
                 f"A(A_adjoint(measurement)) has shape {tuple(again.shape)}, but the measurement "
                 f"has {tuple(values.shape)}; does the operator need a batch axis?"
             )
         _test_adjoint_once(operator, back)
-        self.curvature = self._curvature(back, again)
+        self.curvature = self._curvature(back)
         self.estimate = self._first_guess(back)
 
     def reach(self) -> tuple[int, ...] | None:
@@ -94,6 +95,22 @@ class Measurement(DataTerm):
 
     def residual(self, image: Tensor) -> Tensor:
         return self._forward(image) - self.values
+
+    def samples(self) -> tuple[Tensor, Tensor]:
+        """Exact zeros count as not measured, since operators that keep the shape put them there."""
+        weights = (self.W2.sqrt() * (self.values != 0)).reshape(self.batch, -1)
+        return self._flat(self.values), weights.repeat_interleave(1 + self.values.is_complex(), 1)
+
+    def predicted(self, z: Tensor) -> Tensor:
+        measured = self._forward(z)
+        return self._flat(measured if self.values.is_complex() else measured.real)
+
+    def shifted(self, change: Tensor) -> Self:
+        term = copy.copy(self)
+        change = to_complex(change) if self.values.is_complex() else change
+        term.values = self.values + change.reshape(self.values.shape)
+        term._right = self._adjoint(self.W2 * term.values)
+        return term
 
     def hessian(self) -> LinearMap:
         return self._normal
@@ -133,14 +150,15 @@ class Measurement(DataTerm):
         level = self._total(back) / (self._total(self.W2 * _power(seen)) + ridge)
         constant = level.view(each) * flat
         slope = self.operator.A_adjoint(self.W2 * (self.values - self.operator.A(constant)))
-        return constant + slope / self._curvature(slope, self.operator.A(slope)).view(each)
+        return constant + slope / self._curvature(slope).view(each)
 
-    def _curvature(self, direction: Tensor, measured: Tensor) -> Tensor:
-        """Return the data term's second derivative along a direction, given ``A`` of it."""
-        energy, response = (
-            self._total(_power(direction)),
-            self._total(self.W2 * _power(measured)),
+    def _curvature(self, direction: Tensor) -> Tensor:
+        """Return the data term's second derivative along a direction."""
+        direction = direction / (
+            magnitude(direction) if self.batched else magnitude(direction[None])[0]
         )
+        energy = self._total(_power(direction))
+        response = self._total(self.W2 * _power(self.operator.A(direction)))
         return response.where(response > 0, 1) / energy.where(response > 0, 1)
 
     def _signal(self, image: Tensor) -> Tensor:
@@ -151,6 +169,10 @@ class Measurement(DataTerm):
     def _image(self, signal: Tensor) -> Tensor:
         signal = signal if self.batched else signal[None]
         return self.window.pad(to_real(signal) if self.is_complex else signal)
+
+    def _flat(self, values: Tensor) -> Tensor:
+        values = values.reshape(self.batch, -1)
+        return to_real(values) if values.is_complex() else values
 
     def _total(self, x: Tensor) -> Tensor:
         return x.reshape(self.batch, x.numel() // max(self.batch, 1)).sum(1)

@@ -1,5 +1,6 @@
 """Watching an iteration: residuals, history, progress and when each sample stops."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchcsc.backends.bank import Bank
 from torchcsc.ops.scales import energies
+from torchcsc.ops.statistics import magnitude, per_sample
 from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.state import Rho, State
 
@@ -41,6 +43,7 @@ class Monitor:
         self.problem, self.rho = problem, rho
         self.tol, self.keeps_history, self.callback = tol, history, callback
         self.measures = history or tol is not None
+        self.residuals = Residuals(problem) if self.measures else None
         self.seen = 0
         self.rows: list[Tensor] = []
         self.stopped = problem.data.signal.new_zeros(len(problem.data.signal), dtype=torch.bool)
@@ -70,7 +73,8 @@ class Monitor:
         return History(*torch.stack(self.rows, dim=1)) if self.keeps_history else None
 
     def _assess(self, before: State, after: State, movement: Tensor, bank: Bank) -> None:
-        primal, dual = self._residuals(before, after, movement)
+        assert self.residuals is not None
+        primal, dual = self.residuals(before, after, movement, self.rho)
         if self.keeps_history:
             objective = self.problem.objective(bank.join(after.y0), after.HDy0)
             row = torch.stack([objective, primal, dual])
@@ -82,21 +86,41 @@ class Monitor:
                 self.stopped = self.stopped | finishing
                 self.last = self.seen if self.stopped.all() else None
 
-    def _residuals(self, before: State, after: State, movement: Tensor) -> tuple[Tensor, Tensor]:
-        """Both in the signal's units, and relative to its norm."""
-        problem, rho = self.problem, self.rho
-        tiny = torch.finfo(movement.dtype).tiny
+
+class Residuals:
+    """The primal and the dual residual of a step, each relative to the size of its variables.
+
+    That is the stopping rule of Boyd, Parikh, Chu, Peleato and Eckstein (2010).
+    The primal variables have the size of the signal. The dual ones have that of the weighted
+    signal at most, but are also bounded by λα, which is far less when λ is small.
+    """
+
+    @torch.no_grad()
+    def __init__(self, problem: Problem) -> None:
+        data, self.count = problem.data, math.prod(problem.code_grid())
+        self.unit, self.weight = magnitude(data.signal), magnitude(data.weight).flatten(1)
+        self.norms = energies(problem.scales).clamp_min(torch.finfo(self.unit.dtype).tiny)
+        weighted = self._energy(data.weight / per_sample(self.weight, data.weight) * data.signal)
+        # The geometric mean over the penalised filters is swayed little by an extreme α.
+        bounds = problem.sparsity.flatten(2).mean(2) / self.weight / self.unit.flatten(1)
+        logs = (bounds * self.norms.rsqrt()).log().where(bounds > 0, torch.nan)
+        typical = logs.nanmean(1).exp() / 3  # Most duals lie well within their bound.
+        bounded = typical.square() * len(self.norms) * self.count
+        sizes = self._energy(data.signal), weighted.fmin(bounded)
+        self.primal_size, self.dual_size = (size.where(size > 0, 1) for size in sizes)
+
+    def __call__(
+        self, before: State, after: State, movement: Tensor, rho: Rho
+    ) -> tuple[Tensor, Tensor]:
         # A dual variable moves by its constraint's violation; that of x = y0 is seen through D.
         violation = (after.T - after.HDy0) - (before.T - before.HDy0)
-        primal = _energy(violation) + _energy(after.u1 - before.u1)
-        norms = energies(problem.scales).clamp_min(tiny)
-        dual = (rho.y0().square() * movement / norms).sum(1)
-        dual = dual + rho.y1.square() * _energy(after.y1 - before.y1)
-        return (
-            (primal / _energy(problem.data.signal).clamp_min(tiny)).sqrt(),
-            (dual / _energy(problem.data.weight * problem.data.signal).clamp_min(tiny)).sqrt(),
-        )
+        primal = self._energy(violation) + self._energy(after.u1 - before.u1)
+        # Squares below the range of their type have vanished from the movement, so add their most.
+        movement = movement + self.count * torch.finfo(movement.dtype).tiny
+        movement = movement / self.unit.flatten(1) / self.unit.flatten(1)
+        dual = ((rho.y0() / self.weight).square() * movement / self.norms).sum(1)
+        dual = dual + (rho.y1 / self.weight[:, 0]).square() * self._energy(after.y1 - before.y1)
+        return (primal / self.primal_size).sqrt(), (dual / self.dual_size).sqrt()
 
-
-def _energy(x: Tensor) -> Tensor:
-    return x.square().flatten(1).sum(1)
+    def _energy(self, x: Tensor) -> Tensor:
+        return (x / self.unit).square().flatten(1).sum(1)

@@ -10,10 +10,11 @@ from torchcsc.ops.boundary import Window
 from torchcsc.ops.geometry import Geometry
 from torchcsc.ops.scales import Scales
 from torchcsc.ops.statistics import per_sample
+from torchcsc.parameters import tensors_of
 from torchcsc.runtime import has_values
 from torchcsc.solvers.data_term import DataTerm
 from torchcsc.solvers.state import Rho
-from torchcsc.terms import Modulus, Penalty
+from torchcsc.terms import Modulus, Penalty, Squares
 
 
 class Problem(NamedTuple):
@@ -29,6 +30,11 @@ class Problem(NamedTuple):
 
     def is_complex(self) -> bool:
         return isinstance(self.penalty, Modulus)
+
+    def is_lasso(self) -> bool:
+        """Return whether the terms are the squared error and the ℓ1 norm."""
+        is_l1 = self.penalty is None or type(self.penalty) in (Penalty, Modulus)
+        return is_l1 and isinstance(self.data.fidelity, Squares)
 
     def plain_scales(self) -> Scales:
         return tuple(self.geometry.plain(scale) for scale in self.scales)
@@ -62,7 +68,8 @@ class Problem(NamedTuple):
 
     def tensors(self) -> list[Tensor]:
         blur = [] if self.data.blur is None else [self.data.blur]
-        return [*self.scales, self.data.signal, self.data.weight, self.sparsity, *blur]
+        terms = *tensors_of(self.data.fidelity), *tensors_of(self.penalty)
+        return [*self.scales, self.data.signal, self.data.weight, self.sparsity, *blur, *terms]
 
     def detached(self) -> "Problem":
         scales, sparsity = tuple(scale.detach() for scale in self.scales), self.sparsity.detach()

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchcsc.ops.fourier import power
 from torchcsc.ops.scales import energies
-from torchcsc.ops.statistics import per_sample
+from torchcsc.ops.statistics import magnitude, per_sample
+from torchcsc.solvers.data_term import DataTerm
 from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.state import Rho
 
@@ -18,37 +19,55 @@ def fixed_rho(problem: Problem, rho: Tensor) -> Rho:
     return Rho(rho.reshape(-1), rho.new_ones(1, problem.sparsity.shape[1]))
 
 
-def automatic_rho(problem: Problem) -> Rho:
+def automatic_rho(problem: Problem, alpha: Tensor | None = None) -> Rho:
     """Return penalties that give the same iterates, rescaled, when signal, filters, mask or λ are.
 
     The best ρ grows as the square root of the threshold over the signal's contrast, and with
     the filters per channel; the constants are fits to measured iteration counts. Unpenalised
     filters get a small ρ, so that their maps go almost at once to their least-squares fit.
     Every operation is smooth and per sample, so gradients stay exact and samples independent.
+
+    If the samples' sparsities are multiples of one ``alpha``, giving it lets them share the ratios
+    of their penalties, and so the linear system.
     """
-    energy = energies(problem.scales).unsqueeze(0)
+    data, energy = problem.data, energies(problem.scales).unsqueeze(0)
     # A zero dictionary has no scale to follow, and TINY alone would overflow in the gradients.
     energy = energy + 1e-6 * energy.mean() + TINY + (energy.mean() == 0)
-    if problem.data.blur is not None:
-        energy = energy * power(problem.data.blur.flatten(1)[:, :1])
-    thresholds = problem.sparsity.flatten(2).mean(2) * energy.rsqrt()
-    typical = (thresholds * energy).sum(1) / energy.sum(1)
-    share = thresholds / (typical.unsqueeze(1) + TINY)
-    redundancy = max(energy.shape[1] / problem.data.signal.shape[1] / problem.geometry.phases, 1)
-    ratio = redundancy**0.6 * energy * (share + FREE_RATIO**2).sqrt()
+    if data.blur is not None:
+        energy = energy * power(data.blur.flatten(1)[:, :1])
+
+    def thresholds(sparsity: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each filter's threshold for a filter of unit norm, and the typical one."""
+        each = sparsity.flatten(2).mean(2) * energy.rsqrt()
+        return each, (each * energy).sum(1) / energy.sum(1)
+
+    alpha = problem.sparsity if alpha is None else alpha
+    each, typical = thresholds(alpha / magnitude(alpha))
+    redundancy = max(energy.shape[1] / data.signal.shape[1] / problem.geometry.phases, 1)
+    ratio = redundancy**0.6 * energy * (each / (typical[:, None] + TINY) + FREE_RATIO**2).sqrt()
     if problem.penalty is not None and not problem.penalty.per_map:
         ratio = ratio.mean(1, keepdim=True).expand_as(ratio)
 
-    total = problem.data.weight.flatten(1).sum(1)
+    weight, mean, contrast = _moments(data)
+    weight, typical = (
+        weight * data.fidelity.stiffness(mean, contrast),
+        thresholds(problem.sparsity)[1],
+    )
+    least = typical / 100 + torch.finfo(typical.dtype).tiny
+    strength = typical / torch.maximum(weight * contrast, least)
+    return Rho(0.8 * redundancy**-0.2 * weight * (strength + 1e-4).sqrt(), ratio)
+
+
+def _moments(data: DataTerm) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the weighted means of the weights and of the signal, and the signal's contrast."""
+    shares, unit = data.weight / magnitude(data.weight), magnitude(data.signal)
+    total, signal = shares.flatten(1).sum(1), data.signal / unit
     unobserved = total == 0
 
     def average(x: Tensor) -> Tensor:
-        return (problem.data.weight * x).flatten(1).sum(1) / (total + unobserved)
+        return (shares * x).flatten(1).sum(1) / (total + unobserved)
 
-    weight = average(problem.data.weight) + unobserved
-    mean = average(problem.data.signal)
-    variance = average((problem.data.signal - per_sample(mean, problem.data.signal)).square())
+    mean = average(signal)
+    variance = average((signal - per_sample(mean, signal)).square())
     contrast = (variance + 0.01 * mean.square() + TINY**2).sqrt()
-    weight = weight * problem.data.fidelity.stiffness(mean, contrast)
-    strength = typical / torch.maximum(weight * contrast, typical / 100 + TINY)
-    return Rho(0.8 * redundancy**-0.2 * weight * (strength + 1e-4).sqrt(), ratio)
+    return average(data.weight) + unobserved, unit.flatten() * mean, unit.flatten() * contrast

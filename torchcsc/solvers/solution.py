@@ -1,59 +1,109 @@
 """The result of a solve."""
 
-from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcsc import _compat, checks
+from torchcsc.backends.bank import Bank
+from torchcsc.backends.choice import linear_bank
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.complex_maps import to_complex
 from torchcsc.ops.fourier import invert, spectrum, transform
 from torchcsc.ops.geometry import stuffed
 from torchcsc.ops.scales import stack_scales
-from torchcsc.solvers.arguments import Observation
-from torchcsc.solvers.driver import Outcome, Settings, solve
+from torchcsc.runtime import full_precision
+from torchcsc.solvers.driver import Outcome
+from torchcsc.solvers.duality import lower_bound
 from torchcsc.solvers.objective import Problem
-from torchcsc.solvers.state import Rho
+from torchcsc.solvers.synthesis import real_codes
 
 
 class Solution:
     """Codes and what follows from them. An unbatched signal gives results without a batch axis.
 
+    The codes may be edited or assigned. The objective, the gap and the images then follow them.
+
     Attributes:
-        codes: ``(batch, filters, *grid)``, on the padded grid, with one code for each stride.
         iterations: ``(batch,)``, how many each sample ran.
+        lam: The λ that a ``MaskedCSC`` used or chose: ``(batch,)``, or a map on the codes' grid.
         history: Objective and residuals, each ``(iterations, batch)``, if they were asked for.
             An unrolled network gives each stage's ``images`` and ``objective``.
         backend: ``"kernel"``, ``"triton"``, ``"fft"`` or ``"conv"``, whichever ran.
     """
 
-    def __init__(self, problem: Problem, window: Window, outcome: Outcome, batched: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        window: Window,
+        outcome: Outcome,
+        batched: bool,
+        lam: Tensor | None = None,
+    ) -> None:
         self._problem, self._window, self._outcome = problem, window, outcome
         self._batched = batched
-        self.codes = self._shaped(self._typed(outcome.state.y0[0]))
+        self._codes: Tensor | None = None  # None until the user has had them, to edit perhaps
         self.iterations = self._shaped(outcome.iterations)
+        self.lam = None if lam is None else self._shaped(lam)
         self.history = outcome.history
         self.backend = outcome.backend
 
-    @cached_property
+    @property
+    def codes(self) -> Tensor:
+        """``(batch, filters, *grid)``, on the padded grid, with one code for each stride."""
+        if self._codes is None:
+            self._codes = self._shaped(self._typed(self._outcome.state.y0[0]))
+        return self._codes
+
+    @codes.setter
+    def codes(self, codes: Tensor) -> None:
+        self._real(codes)
+        self._codes = codes
+
+    @property
     def objective(self) -> Tensor:
         """The data term plus the penalty, at the codes: ``(batch,)``."""
-        state = self._outcome.state
-        return self._shaped(self._problem.objective(state.y0[0], state.HDy0))
+        return self._shaped(self._problem.objective(self._maps(), self._fitted()))
+
+    @property
+    @torch.no_grad()
+    def gap(self) -> Tensor:
+        """The duality gap ``(batch,)``: ``objective`` is at most this far above the optimum.
+
+        It is infinite if a code is unpenalised, or with another fidelity or penalty.
+        """
+        fitted = self._fitted()
+        with full_precision(fitted.device, convolutions=True):
+            bound = lower_bound(self._problem, self._bank(fitted), (fitted, self._outcome.state.y1))
+        return self._shaped((self._problem.objective(self._maps(), fitted) - bound).relu())
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each sample met ``tol``: ``(batch,)``. Without a ``tol``, none has."""
+        met, counts = self._outcome.converged, self._outcome.iterations
+        return self._shaped(torch.zeros_like(counts, dtype=torch.bool) if met is None else met)
 
     def crop(self, maps: Tensor) -> Tensor:
-        """The part of anything on the codes' grid that lies over the signal."""
-        return self._problem.geometry.of_codes(self._window).crop(maps)
+        """Return the part of anything on the codes' grid that lies over the signal."""
+        return self._code_window().crop(maps)
 
-    def reconstruct(self) -> Tensor:
-        """``Dx``: ``(batch, channels, *size)``. It is sharp if the solve was given a PSF."""
-        image = self._typed(self._outcome.state.Dy0)
-        return self._shaped(image if self._problem.frame else self._window.crop(image)).clone()
+    def reconstruct(self, codes: Tensor | None = None) -> Tensor:
+        """Return ``Dx``: ``(batch, channels, *size)``. It is sharp if the solve was given a PSF.
+
+        Args:
+            codes: Other codes on the grid of ``solution.codes``, in a batch of any size.
+        """
+        codes = self._codes if codes is None else codes
+        image = self._typed(self._image(codes))
+        image = image if self._problem.frame else self._window.crop(image)
+        batched = self._batched if codes is None else codes.ndim == image.ndim
+        return (image if batched else image.squeeze(0)).clone()
 
     def components(self) -> Tensor:
-        """Each filter's share of ``reconstruct()``: ``(batch, filters, channels, *size)``."""
+        """Return each filter's share of ``reconstruct()``, as ``(B, M, C, *size)``."""
         grid, geometry = self._window.grid, self._problem.geometry
-        codes = stuffed(self._outcome.state.y0[0], geometry.stride[-len(grid) :])
+        codes = stuffed(self._maps(), geometry.stride[-len(grid) :])
         filters = geometry.ungrouped(stack_scales(self._problem.scales))
         spectra = spectrum(geometry.spread(filters), grid)
         shares = invert(transform(codes, len(grid)).unsqueeze(2) * spectra, grid)
@@ -63,7 +113,43 @@ class Solution:
         return self._shaped(self._window.crop(shares))
 
     def __repr__(self) -> str:
-        return f"Solution(codes={tuple(self.codes.shape)}, backend={self.backend!r})"
+        maps = self._shaped(self._outcome.state.y0[0][:, :: 1 + self._problem.is_complex()])
+        return f"Solution(codes={tuple(maps.shape)}, backend={self.backend!r})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_compat.upgrade_solution(dict(state)))
+
+    def _maps(self) -> Tensor:
+        """Return the present codes, as the solver holds them."""
+        return self._outcome.state.y0[0] if self._codes is None else self._real(self._codes)
+
+    def _fitted(self) -> Tensor:
+        """Return ``HDx`` of the present codes."""
+        if self._codes is None:
+            return self._outcome.state.HDy0
+        return self._problem.data.H(self._image(self._codes))
+
+    def _image(self, codes: Tensor | None) -> Tensor:
+        """Return ``D codes`` on the grid, or without codes the image that the solver ended with."""
+        if codes is None:
+            return self._outcome.state.Dy0
+        maps = self._real(codes)
+        like = maps.new_zeros(len(maps), *self._problem.data.signal.shape[1:])
+        with full_precision(maps.device, convolutions=True):
+            return self._bank(like).synthesise(maps, like)
+
+    def _bank(self, like: Tensor) -> Bank:
+        request = self._problem.request(recording=True)._replace(signal=like)
+        return linear_bank(request, "fft" if self.backend == "fft" else "auto")
+
+    def _real(self, codes: Tensor) -> Tensor:
+        problem, window = self._problem, self._code_window()
+        maps = checks.batched("codes", codes, len(window.grid), complex=True)
+        filters = problem.sparsity.shape[1] // (1 + problem.is_complex())
+        return real_codes("codes", maps, filters, window, problem.data.signal, problem.is_complex())
+
+    def _code_window(self) -> Window:
+        return self._problem.geometry.of_codes(self._window)
 
     def _typed(self, x: Tensor) -> Tensor:
         return to_complex(x) if self._problem.is_complex() else x
@@ -74,30 +160,6 @@ class Solution:
 
 def cropped_codes(solution: Solution, dtype: torch.dtype) -> Tensor:
     """Return a contiguous copy of the codes over the signal, in the input's dtype."""
-    codes = solution._problem.geometry.of_codes(solution._window).cropped_copy(solution.codes)
+    codes = solution._code_window().cropped_copy(solution.codes)
     dtype = codes.dtype if codes.is_complex() or dtype.is_complex else dtype
     return codes.to(dtype).contiguous()
-
-
-def solved(
-    observation: Observation, rho: Rho | None, settings: Settings, earlier: Solution | None = None
-) -> Solution:
-    """Solve from the observation's first guess, or go on from an ``earlier`` solution."""
-    problem, window, guess, batched, *_ = observation
-    start = guess if earlier is None else _resumed(earlier, problem, settings.method)
-    return Solution(problem, window, solve(problem, rho, start, settings), batched)
-
-
-def _resumed(earlier: Solution, problem: Problem, method: str) -> Outcome:
-    """Return the end of an earlier solve, checked as the start of a new one."""
-    if not isinstance(earlier, Solution):
-        raise TypeError(f"warm_start must be a Solution, got {type(earlier).__name__}")
-    came, expected = (
-        f"{p.sparsity.shape[1]} filters on a padded signal {tuple(p.data.signal.shape)} of "
-        f"{p.data.signal.dtype} on {p.data.signal.device}, for codes {p.code_grid()}, "
-        f"by method {name!r}"
-        for p, name in ((earlier._problem, earlier._outcome.method), (problem, method))
-    )
-    if came != expected:
-        raise ValueError(f"warm_start has {came}; expected {expected}")
-    return earlier._outcome

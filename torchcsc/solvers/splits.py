@@ -26,6 +26,10 @@ class Unmasked:
         """Return the first ``y1``, given a guess at the signal on the whole grid."""
         return data.sampled(guess)
 
+    def duals(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``q`` and ``u1`` at a fixed point where the data term has this gradient."""
+        return -gradient, -gradient / self.rho
+
     def target(self, state: State) -> Tensor:
         return self.signal
 
@@ -48,6 +52,9 @@ class MaskDecoupling(Unmasked):
     def __init__(self, data: DataTerm, rho: Rho, relaxation: float) -> None:
         super().__init__(data, rho, relaxation)
         self.kappa, self.prox = 1 / rho.ratio, data.prox(self.rho)
+
+    def duals(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        return -gradient / self.rho, gradient / self.rho
 
     def target(self, state: State) -> Tensor:
         return state.y1 - state.u1

@@ -20,6 +20,12 @@ from torchcsc.solvers.step import CodeStep, DataStep
 ImageStep = Callable[[Tensor], Tensor]
 
 
+class ResidualStep(NamedTuple):
+    """The data step of ISTA. The codes stay, and the code step adds the correlations of this."""
+
+    residual_of: ImageStep
+
+
 class Stage(NamedTuple):
     """A data step, which draws the image toward the measurement, and then a code step.
 
@@ -28,7 +34,7 @@ class Stage(NamedTuple):
     zero, and the last code step must stay, since it gives the codes.
     """
 
-    data_step: DataStep | ImageStep
+    data_step: DataStep | ResidualStep | ImageStep
     code_step: CodeStep | ImageStep
     problem: Problem
     penalties: Rho
@@ -48,7 +54,9 @@ def unroll(stages: Iterable[Stage], observation: Observation) -> Iterator[tuple[
 
 
 def _data_step(stage: Stage, state: State, first: bool) -> State:
-    """An ADMM step leaves its result in ``q``, and a function of the image leaves it in ``Dy0``."""
+    """ADMM and ISTA leave their result in ``q``, and a function of the image in ``Dy0``."""
+    if isinstance(stage.data_step, ResidualStep):
+        return state._replace(q=stage.data_step.residual_of(state.Dy0))
     if not isinstance(stage.data_step, DataStep):
         return state._replace(y0=(), p=(), Dy0=_apply(stage.data_step, state.Dy0))
     state = state if first else state._replace(HDy0=stage.problem.data.H(state.Dy0))
@@ -59,14 +67,15 @@ def _data_step(stage: Stage, state: State, first: bool) -> State:
 
 def _code_step(stage: Stage, state: State, first: bool) -> State:
     """Threshold the codes of the image ``Dy0 + E Hᵀq``, or apply a function to that image."""
-    q = stage.problem.data.H_adjoint(state.q) if isinstance(stage.data_step, DataStep) else None
+    q = state.q if isinstance(stage.data_step, ResidualStep) else None
+    q = stage.problem.data.H_adjoint(state.q) if isinstance(stage.data_step, DataStep) else q
     if not isinstance(stage.code_step, CodeStep):
         image = state.Dy0 if q is None else state.Dy0 + _times_gram(stage, q)
         return state._replace(y0=(), p=(), Dy0=_apply(stage.code_step, image))
     if not state.y0:
         zeros = stage.code_step.bank.zeros(state.Dy0, stage.problem.sparsity.shape[1])
         state = state._replace(y0=zeros, p=zeros)
-        if q is None or not first:  # Before the first ADMM step, the image is zero.
+        if q is None or not first:  # Before the first step, the image is zero.
             dense = _least_norm(stage, state.Dy0)
             q = dense if q is None else q + dense
     assert q is not None
@@ -124,5 +133,6 @@ def _times_gram(stage: Stage, image: Tensor) -> Tensor:
     if stage.E is None:
         return image
     phases = stage.problem.geometry.split(image)
-    product = (stage.E * transform(phases, phases.ndim - 2).unsqueeze(1)).sum(2)
+    blocks = transform(phases, phases.ndim - 2).unflatten(1, (-1, 1, stage.E.shape[2]))
+    product = (stage.E.unflatten(1, (blocks.shape[1], -1)) * blocks).sum(3).flatten(1, 2)
     return stage.problem.geometry.merge(invert(product, phases.shape[2:]))

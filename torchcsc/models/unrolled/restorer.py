@@ -76,12 +76,14 @@ class LayerRestorer(Restorer):
             return self._in_its_colours(given, in_tiles), Estimates()
         units = Units.spanning(given.images, given.mask)  # Its λ is meant for images in [0, 1].
         planes = given._replace(images=units.to_working(given.images, self.dtype, given.mask))
+        if given.noise is not None:
+            planes = planes._replace(noise=given.noise / units.scale.flatten())
         return units.from_working(self._in_its_colours(planes, in_tiles)), Estimates()
 
     def _in_its_colours(self, given: Planes, restore: InTiles) -> Tensor:
         """Give a grey model each channel as an image, with RGB in the opponent basis."""
         images, mask = given.images, given.mask
-        channels, group = images.shape[1], self.model.dictionary.shape[1]
+        channels, group = images.shape[1], self.model.dictionary.shape[1] * self.model.groups
         if group not in (1, channels):
             raise ValueError(
                 f"image has {channels} channels but the model's dictionary has {group}"
@@ -100,7 +102,8 @@ class LayerRestorer(Restorer):
         return Footprint(self.model.working_maps(), (padding,) * 2, (margin,) * 2)
 
     def restore(self, planes: Planes) -> Tensor:
-        return self.model.solve(planes.images, planes.mask, psf=planes.psf).reconstruct()
+        told = {"noise": planes.noise} if self.model.takes_noise() else {}
+        return self.model.solve(planes.images, planes.mask, psf=planes.psf, **told).reconstruct()
 
 
 class WhiteNoiseRestorer(LayerRestorer):

@@ -1,5 +1,6 @@
 """Networks that adapt a stage's thresholds to the codes (reweighted ℓ1): ours, or a user's."""
 
+import inspect
 from typing import Any
 
 from torch import Tensor, nn
@@ -7,9 +8,12 @@ from torch.nn import functional
 
 from torchcsc import checks
 from torchcsc.backends.bank import Shrinkage
-from torchcsc.models.unrolled.schedule import CONDITIONS, noise_power_laws
 from torchcsc.ops.complex_maps import to_complex
-from torchcsc.terms import Penalty
+from torchcsc.ops.shrinkage import soft_threshold
+from torchcsc.ops.statistics import per_sample
+from torchcsc.runtime import may_overwrite
+from torchcsc.unrolling.schedule import CONDITIONS, noise_power_laws
+from torchcsc.unrolling.stage import Stage
 
 
 class Reweighter(nn.Module):
@@ -64,20 +68,51 @@ class Reweighting:
         return threshold * factors.permute(0, 2, 3, 1).unsqueeze(3)
 
 
-def with_thresholds_of(module: nn.Module, plain: Shrinkage, modulus: Penalty | None) -> Shrinkage:
-    """Let a user's module set the thresholds. ``modulus`` is the penalty of complex codes."""
+class NeighbourThresholds(nn.Module):
+    """Lowers a code's threshold where its neighbours are large, as reweighted ℓ1 does.
+
+    The weights of Candès, Wakin and Boyd (2008) fall with each code's own magnitude. Here they
+    are a sigmoid of one learned mix of all filters' mean magnitudes at the nearest 3×3 places.
+    """
+
+    def __init__(self, dictionary: Tensor) -> None:
+        super().__init__()
+        self.mix = nn.Parameter(dictionary.new_zeros(len(dictionary), len(dictionary)))
+
+    def forward(self, codes: Tensor, thresholds: Tensor) -> Tensor:
+        # Magnitudes count in typical thresholds. Unpenalised maps hold the brightness, and do not.
+        unit = (thresholds > 0) / (thresholds.mean(1, keepdim=True) + 1e-20)
+        box = codes.new_full((codes.shape[1], 1, 3, 3), 1 / 9)  # It is faster than avg_pool2d.
+        means = functional.conv2d(codes.abs(), box, padding=1, groups=len(box)).mul_(unit)
+        # A dilation leaves a 1×1 filter as it is, and sends it to oneDNN even on one thread.
+        mix = self.mix.to(codes.dtype)[:, :, None, None]
+        weights = functional.conv2d(means, mix, dilation=2).sigmoid_()
+        largest = 2 * thresholds + 1e-20  # A zero would cost the backward pass a sweep.
+        return weights.mul_(largest) if may_overwrite(weights, largest) else weights * largest
+
+
+def with_thresholds_of(
+    module: nn.Module, plain: Shrinkage, stage: Stage, noise: Tensor | None
+) -> Shrinkage:
+    """Let a module set the thresholds. It is told the noise if it has an argument of that name."""
+    told = "noise" in inspect.signature(module.forward).parameters
+    penalty, is_complex = stage.problem.penalty, stage.problem.is_complex()
 
     def prox(point: Tensor, last: Tensor) -> Tensor:
-        codes = point if modulus is None else to_complex(point)
-        threshold = module(codes, plain.threshold if modulus is None else plain.threshold[:, ::2])
+        codes = to_complex(point) if is_complex else point
+        given = codes, plain.threshold[:, ::2] if is_complex else plain.threshold
+        threshold = module(*given, noise=noise) if told else module(*given)
         if not checks.broadcasts(tuple(threshold.shape), tuple(codes.shape)):
             raise ValueError(
                 f"thresholds returned shape {tuple(threshold.shape)}, which does not broadcast to "
                 f"the codes {tuple(codes.shape)}"
             )
-        threshold = threshold.relu()
-        if modulus is not None:
+        threshold = threshold if isinstance(module, NeighbourThresholds) else threshold.relu()
+        if penalty is None:
+            return soft_threshold(point, threshold)
+        if is_complex:
             threshold = threshold.expand(codes.shape).repeat_interleave(2, 1)
-        return (modulus or Penalty()).prox(point, point.new_ones(()), threshold, last)
+        rho = per_sample(stage.penalties.y0(), point)
+        return penalty.prox(point, 1 / rho, threshold * rho, last)
 
     return plain._replace(prox=prox)
