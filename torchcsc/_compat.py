@@ -4,6 +4,7 @@ It runs when something is loaded: an old module path, a pickle, a ``state_dict``
 Every part of the package may call it, so it names the others in strings and imports none.
 """
 
+import gc
 import importlib
 import sys
 import warnings
@@ -137,6 +138,8 @@ def upgrade_pickle(module: Any) -> None:
                 own[name] = value
     if "MaskedCSC" in kinds or "UnrolledCSC" in kinds:  # This registers the terms' parameters.
         module.fidelity, module.penalty = module.fidelity, module.penalty
+    if "CSCConv" in kinds and "last_peaks" in module._buffers:
+        _keep_uncounted_step(module, module.dictionary, module._buffers.pop("last_peaks"))
     if "Downsample" in kinds:
         module.offset = (module.factor - 1) // 2
     if "PhotoCSC" in kinds:
@@ -165,6 +168,11 @@ def upgrade_state_dict(module: Any, state: Any, prefix: str, metadata: Any) -> N
         _reshape_gains(module, state, prefix)
         if "version" in metadata:  # A layer that was trained on a roomier grid keeps it.
             module._tight = metadata.get("tight", False)
+    if "CSCConv" in kinds and prefix + "steps_taken" in state and prefix + "gate" not in state:
+        _drop_gate(module)
+        if (peaks := state.pop(prefix + "last_peaks", None)) is not None:
+            names = (f"{prefix}dictionary", f"{prefix}parametrizations.dictionary.original")
+            _keep_uncounted_step(module, next(state[x] for x in names if x in state), peaks)
     if "TermParameters" in kinds and "version" not in metadata:  # They were not always stored.
         for key, value in module.state_dict(prefix=prefix).items():
             state.setdefault(key, value)
@@ -205,6 +213,32 @@ def _reshape_optimiser_state(parameter: Any) -> None:
                     state[name] = value.reshape(own.shape)
 
     weakref.finalize(parameter, register_optimizer_step_pre_hook(reshape).remove)
+
+
+def _drop_gate(layer: Any) -> None:
+    """Take a fade-in's gate from the layer and from any optimiser, whose stored state lacks it."""
+    from torch.optim import Optimizer
+
+    gate = layer._parameters.pop("gate", None)
+    for found in () if gate is None else gc.get_objects():
+        for group in (
+            vars(found).get("param_groups", ()) if issubclass(type(found), Optimizer) else ()
+        ):
+            group["params"] = [x for x in group["params"] if x is not gate]
+
+
+def _keep_uncounted_step(layer: Any, filters: Any, peaks: Any) -> None:
+    """A fade-in once counted a step at its next call in training, if these peaks had moved."""
+    if not filters.detach().abs().flatten(1).amax(1).equal(peaks):
+        layer.register_forward_pre_hook(_count_one_step)
+
+
+def _count_one_step(layer: Any, _: Any) -> None:
+    hooks = layer._forward_pre_hooks
+    keys = [key for key, hook in hooks.items() if hook is _count_one_step and layer.training]
+    layer.steps_taken += bool(keys)
+    for key in keys:
+        del hooks[key]
 
 
 def _adopt_earlier_default(deblur: Any, state: Any, prefix: str) -> None:

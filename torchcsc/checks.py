@@ -1,7 +1,9 @@
 """Argument checks. Each error names the argument, what came and what was expected."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +12,9 @@ import torch
 from torch import Tensor
 
 from torchcsc.runtime import converted, has_values, working_dtype
+
+MOST_STAGES = 2000  # More would take minutes to build, and could not be trained.
+_passing = ContextVar("passing", default=False)
 
 
 def as_tensor(name: str, value: Any, like: Tensor | None = None, complex: bool = False) -> Tensor:
@@ -46,11 +51,13 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, got {value}")
     return int(value)
 
 
@@ -77,8 +84,18 @@ def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
     return float(value)
 
 
+@contextmanager
+def passing_non_finite() -> Iterator[None]:
+    """Let NaN and infinity pass in this thread, and so never wait for a device to look for them."""
+    token = _passing.set(True)
+    try:
+        yield
+    finally:
+        _passing.reset(token)
+
+
 def finite(name: str, value: Tensor, advice: str = "") -> None:
-    if has_values(value) and not value.isfinite().all():
+    if has_values(value) and not _passing.get() and not value.isfinite().all():
         count = int((~value.isfinite()).sum())
         raise ValueError(f"{name} must be finite, got {count} NaN or infinite values{advice}")
 

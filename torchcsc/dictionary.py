@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
+from torchcsc.memory import require_memory
 from torchcsc.ops.scales import Scales, unit_norm
 
 
@@ -167,4 +168,7 @@ def random_filters(
         in_channels // groups,
         *(checks.integer("kernel_size", size, 1) for size in kernel),
     ]
+    place = torch.empty(0, device=device, dtype=dtype)
+    task, size = f"a dictionary of shape {tuple(shape)}", math.prod(shape) * place.element_size()
+    require_memory(3 * size, place.device, task, "use fewer or smaller filters")
     return unit_norm(torch.randn(shape, device=device, dtype=dtype))

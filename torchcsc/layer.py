@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -203,13 +204,19 @@ class MaskedCSC(DictionaryModule):
         alpha: Tensor | Sequence[float] | float | None = None,
         noise: float | Tensor | None = None,
     ) -> Tensor:
-        """Return the codes that lie over the signal. ``solve`` describes the arguments."""
+        """Return the codes that lie over the signal. ``solve`` describes the arguments.
+
+        In a network that learns, NaN and infinity pass through, as they do through a convolution.
+        """
         # A subclass's own ``solve`` need not know the arguments that are left out.
         given = {"lam": lam, "alpha": alpha, "noise": noise}
         options: dict[str, Any] = {
             name: value for name, value in given.items() if value is not None
         }
-        return cropped_codes(self.solve(signal, mask, operator=operator, **options), signal.dtype)
+        unchecked = self._is_in_a_network(signal) and not torch.compiler.is_compiling()
+        with checks.passing_non_finite() if unchecked else nullcontext():
+            solution = self.solve(signal, mask, operator=operator, **options)
+        return cropped_codes(solution, signal.dtype)
 
     def solve(
         self,
@@ -341,6 +348,9 @@ class MaskedCSC(DictionaryModule):
         usual = {"stride": 1, "dilation": 1, "groups": 1, "fidelity": "l2", "penalty": None}
         names += [name for name, value in usual.items() if getattr(self, name) != value]
         return ", ".join(fields + [f"{name}={getattr(self, name)!r}" for name in names])
+
+    def _is_in_a_network(self, signal: Any) -> bool:
+        return bool(self.learn) or getattr(signal, "grad_fn", None) is not None
 
     def _summary(self) -> str:
         """Describe λ and ρ. An automatic one is shown with the factor that it has learned."""

@@ -5,7 +5,7 @@ import weakref
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize
 from torch.utils._pytree import tree_leaves
@@ -47,13 +47,17 @@ def frozen_on(
 ) -> "DictionaryModule":
     """Return a frozen model, or a copy of it, on that device and in that dtype.
 
-    A model that learns is returned as it is.
+    A model that learns stays where it is. In half precision it is widened, with its gradients.
     """
     dtype = torch.float32 if dtype == torch.float64 and not has_float64(device) else dtype
     if (module.dictionary.dtype, module.dictionary.device) == (dtype, device):
         return module
     learns = any(x.requires_grad for x in (*module.parameters(), *module.buffers()))
-    return module if learns else copy_on(module, device, dtype)
+    if not learns:
+        return copy_on(module, device, dtype)
+    weights = (*module.parameters(), *module.buffers())
+    wide = {id(x): x.float() for x in weights if x.dtype in (torch.float16, torch.bfloat16)}
+    return copy.deepcopy(module, {id(x): x for x in weights} | wide) if wide else module
 
 
 def copy_on(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
@@ -88,6 +92,20 @@ class StorableModule(nn.Module):
 
     _version = 1  # torch records this in every state_dict
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the module. For ``torch.fx``, which cannot follow a solver, it is a leaf."""
+        proxy = next((x for x in (*args, *kwargs.values()) if isinstance(x, fx.Proxy)), None)
+        if proxy is not None and isinstance(tracer := proxy.tracer, fx.Tracer):
+            is_leaf = tracer.is_leaf_module
+            vars(tracer)["is_leaf_module"] = lambda module, name: (
+                module is self or is_leaf(module, name)
+            )
+            try:
+                return super().__call__(*args, **kwargs)
+            finally:
+                del vars(tracer)["is_leaf_module"]
+        return super().__call__(*args, **kwargs)
+
     def _hold(self, name: str, value: Tensor, learn: bool) -> None:
         """Register a parameter, or a buffer; a tensor that needs gradients is kept connected."""
         if isinstance(value, nn.Parameter):
@@ -120,6 +138,11 @@ class StorableModule(nn.Module):
             for store in ("_modules", "_parameters", "_buffers"):
                 state[store] = dict(state[store])
             for name, chain in state["_modules"].pop("parametrizations").items():
+                if not chain.is_tensor:
+                    raise RuntimeError(
+                        f"{name} is parametrized by several tensors, as under weight_norm, which "
+                        "cannot be pickled; store the state_dict"
+                    )
                 store = "_parameters" if isinstance(chain.original, nn.Parameter) else "_buffers"
                 state[store][name], chains[name] = chain.original, list(chain)
         kind = parametrize.type_before_parametrizations(self)

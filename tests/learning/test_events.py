@@ -119,3 +119,26 @@ def test_bad_arguments(arguments, cause):
 def test_complex_filters_are_refused():
     with pytest.raises(TypeError, match="dictionary must be real"):
         find_events(torch.ones(2, 100), 1j * ATOMS)
+
+
+def test_quiet_events_are_found_beside_frequent_loud_ones():
+    onsets = np.arange(40, 3000, 50)
+    atoms = np.arange(len(onsets)) % 2
+    noise = 0.05 * np.random.default_rng(0).standard_normal((2, 3050))
+    events = find_events(recording(onsets, atoms, 1 + 9 * atoms, 3050) + noise, ATOMS)
+    assert events.atom.tolist() == atoms.tolist()
+
+
+@pytest.mark.parametrize("gap", [4, 6])
+def test_two_copies_that_the_solver_separates_stay_apart(gap):
+    signal = recording([50, 50 + gap], [0, 0], [2, 2], 150)
+    events = find_events(signal, ATOMS, lam=0.02, nonnegative=True, iterations=3000)
+    assert events.time.tolist() == [63, 63 + gap]
+
+
+def test_masked_samples_are_missing_and_an_offset_is_reported():
+    signal = recording([50], [0], [2], 150)
+    signal[:, 100:110] = 1e3
+    assert find_events(np.ma.masked_greater(signal, 99), ATOMS, lam=0.2).time.tolist() == [63]
+    with pytest.warns(UserWarning, match="baseline of about 2e"):
+        find_events(signal + 2048, ATOMS, lam=0.2, iterations=1)

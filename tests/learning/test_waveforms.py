@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 from torchcsc import Dictionary, MaskedCSC, save_dictionary
 from torchcsc.learning import learn_dictionary
 from torchcsc.learning.filter_update import Constraints, FilterUpdate, Statistics
-from torchcsc.learning.local_minima import Review, duplicates
+from torchcsc.learning.local_minima import Review, likeness
 from torchcsc.learning.robust import automatic_lam
 from torchcsc.ops.boundary import padded_window
 
@@ -94,7 +94,7 @@ def test_the_units_change_nothing_but_lam_and_the_objective(factor):
 
 def test_automatic_lam_follows_the_noise_and_ignores_artefacts_and_gaps():
     noise = 0.5 * torch.randn(8, 2, 2000)
-    assert automatic_lam(noise, None, 64) == pytest.approx(4 * 0.5, rel=0.05)
+    assert automatic_lam(noise, None, 64) == pytest.approx((4 * 0.5,) * 2, rel=0.05)
     signals = torch.from_numpy(planted(0)[0])
     clean = automatic_lam(signals, None, 24)
     spiky = signals + 1000 * (torch.rand(signals.shape) < 0.01)
@@ -154,8 +154,8 @@ def test_only_the_less_used_of_two_shifted_copies_is_a_duplicate():
     shape = torch.tensor([0.0, 0, 1, 2, -2, 0, 0, 0]) / 3
     filters = [torch.stack([shape, shape.roll(2), -shape, torch.ones(8) / 8**0.5])[:, None]]
     use = torch.tensor([2.0, 3, 1, 1])
-    assert duplicates(filters, use, nonnegative=True).tolist() == [True, False, False, False]
-    assert duplicates(filters, use, nonnegative=False).tolist() == [True, False, True, False]
+    assert (likeness(filters, use, True) > 0.99).tolist() == [True, False, False, False]
+    assert (likeness(filters, use, False) > 0.99).tolist() == [True, False, True, False]
 
 
 @settings(max_examples=15)
@@ -205,3 +205,54 @@ def test_updates_converge_to_the_filters_that_made_the_signal(ndim, width, chann
 def test_bad_arguments(options, error, cause):
     with pytest.raises(error, match=cause):
         learn_dictionary(torch.ones(2, 1, 50), **{"scales": {8: 2}, "steps": 1} | options)
+
+
+def train_of(shape, length, seed, every=70):
+    recording = 0.05 * np.random.default_rng(seed).standard_normal((1, length))
+    for first in range(30, length - 30, every):
+        recording[0, first : first + 24] += shape / np.linalg.norm(shape)
+    return recording
+
+
+@pytest.mark.slow
+def test_trials_of_unequal_length_and_gain_give_all_their_waveforms():
+    trials = [
+        train_of(SHAPES[0], 3000, 0),
+        10 * train_of(SHAPES[2], 1500, 1),
+        train_of(SHAPES[0], 15, 2),
+    ]
+    learned = learn_dictionary(trials, {24: 4}, steps=80, **WAVEFORMS)
+    atoms = SHAPES[::2, None] / np.linalg.norm(SHAPES[::2], axis=1)[:, None, None]
+    assert least_correlation(learned, atoms) > 0.98
+
+
+@pytest.mark.slow
+def test_a_narrow_peak_is_learned_beside_a_wide_one():
+    peaks = np.stack([1 / (1 + ((T - 0.5) / 0.08) ** 2), np.exp(-(((T - 0.5) / 0.28) ** 2))])
+    trials = [train_of(peak, 1500, seed, 90) for seed, peak in enumerate(peaks)]
+    learned = learn_dictionary(trials, {30: 3}, steps=120, **WAVEFORMS)
+    assert (
+        least_correlation(learned, (peaks / np.linalg.norm(peaks, axis=1)[:, None])[:, None]) > 0.97
+    )
+
+
+def test_it_learns_from_a_loader_as_its_batches_come():
+    images = torch.rand(6, 1, 12, 12)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(images, torch.arange(6)), 4)
+    options = {"scales": {(3, 5): 2, 4: 1}, "steps": 5, "iterations": 5}
+    learned = learn_dictionary(loader, **options)
+    assert [x.shape for x in learned.filters[1:]] == [(2, 1, 3, 5), (1, 1, 4, 4)]
+    batches = (batch for _ in range(3) for batch in images.split(4))
+    torch.testing.assert_close(learn_dictionary(batches, **options).filters, learned.filters)
+    assert len(next(batches)) == 2  # The sixth batch was never asked for.
+    with pytest.warns(UserWarning, match="ran out after 2 of 5 steps"):
+        assert len(learn_dictionary(iter(images.split(4)), **options).history) == 2
+
+
+def test_filters_can_be_non_negative():
+    options = {"steps": 30, "nonnegative_filters": True, "start": "random", **WAVEFORMS}
+    learned = learn_dictionary([train_of(SHAPES[2], 900, 0)], {30: 1}, **options)
+    assert learned.filters[0].min() == 0
+    assert least_correlation(learned, (SHAPES[2] / np.linalg.norm(SHAPES[2]))[None, None]) > 0.97
+    with pytest.raises(ValueError, match="needs smooth=False"):
+        learn_dictionary(torch.ones(1, 1, 50), {8: 1}, nonnegative_filters=True)

@@ -99,3 +99,16 @@ def test_convolution_and_fft_back_ends_agree(kernel):
     )
     assert (by_fft.backend, by_conv.backend) == ("fft", "conv")
     torch.testing.assert_close(by_conv.codes, by_fft.codes, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ams"}, {"alpha": randn(2, 3, 1, 1).abs()}])
+def test_few_filters_on_many_channels_take_the_steps_of_the_full_system(options, monkeypatch):
+    def solved():
+        layer = MaskedCSC(filters(3, 7, 3, 2), 0.2, iterations=6, learn="dictionary", **options)
+        codes = layer(randn(2, 7, 6, 5), holes(6, 5))
+        return codes, torch.autograd.grad(codes.square().sum(), layer.dictionary)
+
+    found = solved()
+    monkeypatch.setattr("torchcsc.solvers.step.LowRankSolver", None)
+    monkeypatch.setattr("torchcsc.solvers.objective.Problem.is_low_rank", lambda _: False)
+    torch.testing.assert_close(found, solved())

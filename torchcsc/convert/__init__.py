@@ -6,6 +6,9 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 from torchcsc import _compat, checks
 from torchcsc.convert.calibration import calibrate
@@ -28,7 +31,8 @@ def replace_convolutions(
     """Replace convolutions in place by ``MaskedCSC`` layers with the same input and output shapes.
 
     Each layer starts from its convolution's weights, keeps its bias and its padding, and is frozen
-    if the convolution was. If anything fails, the model is left as it was.
+    if the convolution was. Pruning, a norm or a tie of weights is dropped, with a warning. If
+    anything fails, the model is left as it was.
 
     Args:
         model: Any module that holds ``Conv1d``, ``Conv2d`` or ``Conv3d`` layers.
@@ -72,6 +76,9 @@ def replace_convolutions(
     for name, convolution in chosen.items():
         _check_replaceable(name, convolution, example is not None, bool(fade_steps))
         if convolution not in layers:
+            _warn_of_lost_constraints(name, convolution, model)
+            for hook in _constraint_hooks(convolution):  # Weights are stale until the next call.
+                hook(convolution, ())
             layers[convolution] = CSCConv(convolution, name, fade_steps, **settings)
     _put(model, {name: layers[convolution] for name, convolution in chosen.items()})
     if example is not None and layers:
@@ -112,7 +119,8 @@ def _check_replaceable(
         "has no weights before its first call": nn.parameter.is_lazy(convolution.weight),
         f"has a {' and a '.join(own)} of its own": own and calibrate,
         "has forward hooks, whose effect preserve would lose": preserve
-        and (convolution._forward_hooks or convolution._forward_pre_hooks),
+        and len(convolution._forward_hooks | convolution._forward_pre_hooks)
+        > len(_constraint_hooks(convolution)),
     }
     for obstacle, applies in obstacles.items():
         if applies:
@@ -120,6 +128,30 @@ def _check_replaceable(
     if own:
         message = f"{subject} has a {own[0]} of its own, which the new layer ignores; to keep it, "
         warnings.warn(message + advice, stacklevel=3)
+
+
+def _constraint_hooks(convolution: Convolution) -> list[Any]:
+    """Return the hooks by which pruning and the older norms compute a weight before each call."""
+    kinds = BasePruningMethod, SpectralNorm, WeightNorm
+    return [hook for hook in convolution._forward_pre_hooks.values() if isinstance(hook, kinds)]
+
+
+def _warn_of_lost_constraints(name: str, convolution: Convolution, model: nn.Module) -> None:
+    """The new layer gets a copy of the weights, and so none of what constrains or shares them."""
+    chains = getattr(convolution, "parametrizations", {}).values()
+    parts = *_constraint_hooks(convolution), *(link for chain in chains for link in chain)
+    lost = [f"the constraint {type(part).__name__.lstrip('_')}" for part in parts]
+    weights = {id(x) for key, x in convolution.named_parameters() if key != "bias"}
+    inner = set(convolution.modules())
+    for other, module in model.named_modules():
+        if module not in inner and weights & set(map(id, module.parameters(recurse=False))):
+            lost.append(f"its tie to {other!r}")
+    if lost:
+        warnings.warn(
+            f"{name!r} keeps its present weights, but loses {' and '.join(lost)}; apply that again "
+            "to the new layer's 'dictionary', or leave it out with the argument which",
+            stacklevel=3,
+        )
 
 
 def _put(model: nn.Module, modules: Mapping[str, nn.Module]) -> None:

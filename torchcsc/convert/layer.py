@@ -1,14 +1,15 @@
 """The sparse coding layer that takes the place of one convolution."""
 
+import sys
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils import parametrize
 
 from torchcsc import checks
+from torchcsc.convert import fade
 from torchcsc.layer import MaskedCSC
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.gram import CORRELATE
@@ -16,7 +17,9 @@ from torchcsc.runtime import has_values, maybe_any
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
 # These buffers exist only after calibration, or with a fade-in.
-OPTIONAL = ("scale", "filter_norms", "fade_steps", "steps_taken", "last_peaks")
+OPTIONAL = ("scale", "filter_norms", "fade_steps", "steps_taken")
+# These modules of torch look for a parameter that is named "weight", and read it first.
+CONSTRAINTS = [f"torch.nn.utils.{name}" for name in ("prune", "weight_norm", "parametrizations")]
 
 
 class CSCConv(MaskedCSC):
@@ -30,7 +33,7 @@ class CSCConv(MaskedCSC):
     filter_norms: Tensor  # what unit_norm divided the convolution's filters by
     fade_steps: Tensor
     steps_taken: Tensor
-    last_peaks: Tensor
+    used: Tensor  # whether it has run in training since the last optimiser step
     _unchecked_name: str | None  # until its codes have been checked for being all zero
 
     def __init__(
@@ -41,7 +44,10 @@ class CSCConv(MaskedCSC):
         weights = [x for key, x in convolution.named_parameters() if key != "bias"]
         if not any(x.requires_grad for x in weights):
             self.requires_grad_(False)
-        self.bias, self._unchecked_name = convolution.bias, name
+        bias = convolution.bias  # Under a constraint it is a computed tensor.
+        own = bias is None or isinstance(bias, nn.Parameter)
+        self.bias = bias if own else nn.Parameter(cast(Tensor, bias).detach().clone())
+        self._unchecked_name = name
         self.train(convolution.training)
         self._grid_padding, self.padding_mode = self.padding, convolution.padding_mode
         self.padding = convolution.padding  # type: ignore[assignment]
@@ -60,13 +66,26 @@ class CSCConv(MaskedCSC):
             self.overhangs.append((total // 2 - origin, total - total // 2 - span + origin))
         if fade_steps:
             self.register_buffer("filter_norms", norm_ratios(convolution.weight, self.dictionary))
-            for key, count in (("fade_steps", fade_steps), ("steps_taken", 0)):
-                self.register_buffer(key, torch.tensor(count, device=self.dictionary.device))
-            self.register_buffer("last_peaks", self._peaks())
+            fade.start_fade(self, fade_steps, self.dictionary.device)
 
     @property
     def weight(self) -> Tensor:
+        """The filters. Assigning them works, but torch's constraints need their own name."""
+        caller = "" if torch.compiler.is_compiling() else sys._getframe(1).f_globals.get("__name__")
+        if caller in CONSTRAINTS:
+            raise ValueError("this layer's weight is named 'dictionary'; give that name instead")
         return self.dictionary
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight" and value.shape != self.dictionary.shape:
+            shapes = tuple(self.dictionary.shape), tuple(value.shape)
+            raise ValueError(f"weight must keep its shape {shapes[0]}, got {shapes[1]}")
+        super().__setattr__("dictionary" if name == "weight" else name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "fade_steps"):
+            fade.follow_optimisers(self)
 
     @property
     def in_channels(self) -> int:
@@ -124,26 +143,18 @@ class CSCConv(MaskedCSC):
             signal, self.dictionary, None, geometry.stride, 0, geometry.dilation, geometry.groups
         )
 
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, weight is named 'dictionary'"  # torch's errors show this.
+
     def _faded_in(self, sparse: Tensor, signal: Tensor, mask: Tensor | None) -> Tensor:
-        if self.training:
-            # A step is counted when the filters have changed. So a frozen layer stays as it is,
-            # and a second call, as in checkpointing or accumulating gradients, gives the same.
-            peaks = self._peaks()
-            self.steps_taken.add_((peaks != self.last_peaks).any())
-            self.last_peaks.copy_(peaks)
-        gate = (self.steps_taken / self.fade_steps).clamp_max(1)
+        if self.training and any(x.requires_grad for x in self.parameters() if x is not self.bias):
+            self.used.fill_(1)
+        gate = fade.gate_of(self)
         if not maybe_any(gate < 1):
             return sparse
         dense = self.correlations(signal, mask)
         dense = dense * self._per_filter(self.filter_norms, dense)
         return torch.lerp(dense, sparse.to(dense.dtype), gate.to(dense.dtype))
-
-    def _peaks(self) -> Tensor:
-        """Return each filter's largest magnitude, which ``to`` rounds as it does the filters."""
-        filters = self.dictionary
-        if parametrize.is_parametrized(self, "dictionary"):
-            filters = next(self.get_submodule("parametrizations.dictionary").parameters())
-        return filters.detach().abs().flatten(1).amax(1)
 
     def _per_filter(self, values: Tensor, like: Tensor) -> Tensor:
         return values.to(like.dtype).view(-1, *[1] * len(self.overhangs))
@@ -158,6 +169,9 @@ class CSCConv(MaskedCSC):
                 stacklevel=2,
             )
 
+    def _is_in_a_network(self, signal: Any) -> bool:
+        return True
+
     def _padding(self) -> Any:
         # A convolution's padding is never a number or "auto", so those are meant for the solver.
         inherited = isinstance(self.padding, tuple) or self.padding in ("same", "valid")
@@ -170,6 +184,10 @@ class CSCConv(MaskedCSC):
                 stored = state[prefix + key]
                 dtype = self.dictionary.real.dtype if stored.is_floating_point() else stored.dtype
                 self.register_buffer(key, stored.to(self.dictionary.device, dtype, copy=True))
+        if prefix + "gate" in state and not hasattr(self, "gate"):
+            self.gate = nn.Parameter(self.dictionary.real.new_zeros(1).detach(), False)
+        if hasattr(self, "fade_steps"):
+            fade.follow_optimisers(self)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

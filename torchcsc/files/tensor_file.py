@@ -39,8 +39,8 @@ def write(path: PathLike, contents: Contents) -> None:
         temporary.write_bytes(data)
 
 
-def read(path: PathLike, kinds: tuple[str, ...]) -> Contents:
-    """Nothing in the file is executed or unpickled."""
+def read(path: PathLike, kinds: tuple[str, ...] = ()) -> Contents:
+    """Read a file of one of these kinds, or of any. Nothing in it is executed or unpickled."""
     Path(path).open("rb").close()  # for the system's own error on a missing file or a folder
     try:
         with safetensors.safe_open(path, "pt") as file:
@@ -52,7 +52,7 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> Contents:
                     f"{path} has format version {metadata['version']}, but this torchcsc reads "
                     f"up to {VERSION}; upgrade torchcsc"
                 )
-            if metadata.get("kind") not in kinds:
+            if kinds and metadata.get("kind") not in kinds:
                 raise ValueError(
                     f"{path} holds a {metadata.get('kind')!r}; expected "
                     + " or ".join(map(repr, kinds))

@@ -61,6 +61,7 @@ def load_model(source: PathLike = "unrolled") -> Model:
             arguments |= {"rho": None if "rho" in settings["automatic"] else 1.0}
             arguments |= {"alpha": tensors["alpha_base"], "unit_norm": UNCONSTRAINED in tensors}
         model = network(split_scales(filters, layout), **arguments)
+        model = model if filters.is_complex() else model.to(filters.dtype)
         model.load_state_dict(tensors)
         if network is MaskedCSC:
             model._tight = settings["tight"]

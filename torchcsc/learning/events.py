@@ -20,6 +20,7 @@ CHUNK_VALUES = 2**19  # One chunk has about this many codes and samples together
 MARGIN = 4  # A chunk is coded with this many filter widths of its neighbours.
 SAMPLE_LENGTH = 32  # λ is chosen from pieces that are this many filters long.
 SAME_EVENT = 0.5  # Two codes whose waveforms correlate more than this belong to one event.
+ADJACENT = 2  # So near to each other, codes of one filter are an event between two samples.
 
 
 class Events(NamedTuple):
@@ -56,7 +57,8 @@ def find_events(
     Args:
         signal: A tensor or an array ``(channels, length)``, which may be memory-mapped.
         dictionary: Filters ``(M, channels, width)``. Unpenalised ones give no events.
-        mask: Weights that broadcast to the signal, with 0 where it is missing, as is NaN.
+        mask: Weights that broadcast to the signal, with 0 where it is missing, as is NaN
+            or a masked sample of a masked array.
         lam: The weight of sparsity. For filters of unit norm, events of a smaller amplitude are not
             found. ``"auto"`` chooses it and resists artefacts, as in ``learn_dictionary``.
         nonnegative: Constrain the codes to be non-negative.
@@ -82,16 +84,22 @@ def find_events(
     if not penalised.any():
         raise ValueError("the dictionary has no filter with events: its alpha is 0 for all")
 
-    given_lam = robust.checked_lam(lam)
+    widths = [scale.shape[-1] for scale in dictionary.filters for _ in scale]
+    width, given_lam = max(compress(widths, penalised.tolist())), robust.checked_lam(lam)
+    norm, sample = (
+        float(filters[penalised].flatten(1).norm(dim=1).max()),
+        recording.sample(SAMPLE_LENGTH * width),
+    )
     if given_lam is None:
-        widths = [scale.shape[-1] for scale in dictionary.filters for _ in scale]
-        width = max(compress(widths, penalised.tolist()))
-        norm = float(filters[penalised].flatten(1).norm(dim=1).max())
-        # The signal is coded in units of the λ for filters of unit norm.
-        unit = robust.automatic_lam(*recording.sample(SAMPLE_LENGTH * width), width)
+        # The signal is coded in units of the λ for filters of unit norm. Noise alone hardly ever
+        # passes the universal threshold (Donoho and Johnstone, 1994).
+        universal = math.sqrt(2 * math.log(max(len(filters) * recording.length, 10**4)))
+        unit = robust.automatic_lam(*sample, width, universal).quiet
         lam = unit * norm
     else:
         lam, unit = given_lam, given_lam or 1.0
+    if penalised.all():
+        robust.warn_of_baseline(*sample, width, lam / norm)
     layer = MaskedCSC(
         dictionary,
         lam / unit,
@@ -111,7 +119,7 @@ class _Recording:
     """A signal ``(channels, length)`` and its mask, of which only pieces are ever copied."""
 
     def __init__(self, signal: Any, mask: Any) -> None:
-        self.signal = signal if isinstance(signal, Tensor) else np.asarray(signal)
+        self.signal = signal if isinstance(signal, Tensor) else np.asanyarray(signal)
         shape = tuple(self.signal.shape)
         if len(shape) != 2 or 0 in shape:
             raise ValueError(f"signal must have the shape (channels, length), got {shape}")
@@ -197,9 +205,11 @@ def _merged(
         lags = np.clip(position[near] - position[leader], -width, width)
         products = inner[own, atom[near], width + lags]
         cosines = np.sign(code[leader] * code[near]) * products / (norms[own] * norms[atom[near]])
-        members = free[near] & (
-            (cosines > SAME_EVENT) | (abs(time[near] - time[leader]) < separation)
-        )
+        # A second copy of the waveform stays apart if merging it would lose more than λ.
+        lost = np.abs(code[near]) * norms[own] ** 2 * np.sqrt((1 - cosines**2).clip(0))
+        is_copy = (atom[near] == own) & (abs(lags) > ADJACENT) & (lost > float(thresholds[own]))
+        same = (cosines > SAME_EVENT) & ~is_copy
+        members = free[near] & (same | (abs(time[near] - time[leader]) < separation))
         free[near] &= ~members
         shrinkage = np.sign(code[leader]) * float(thresholds[own])
         leaders.append(leader)

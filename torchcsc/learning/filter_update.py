@@ -10,6 +10,7 @@ from torchcsc.backends.fourier import correlate, synthesise
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.fourier import invert, last_axes, spectrum, transform
 from torchcsc.ops.scales import Scales, layout_of, split_scales, stack_scales, unit_norm
+from torchcsc.ops.statistics import per_sample
 
 MOMENTUM = 0.6
 MEMORY = 0.8  # This share of the accumulated code energies is kept at each step.
@@ -21,20 +22,25 @@ class Constraints(NamedTuple):
 
     zero_mean: bool
     rank_one: bool
+    nonnegative: bool = False
 
     def project(self, filters: Tensor) -> Tensor:
         """Return the nearest filters ``(M, C, *kernel)`` that satisfy the constraints."""
         filters = self._without_mean(filters)
+        if self.nonnegative:  # A filter with no positive tap changes its sign, and so survives.
+            positive = per_sample((filters > 0).flatten(1).any(1), filters)
+            filters = filters.where(positive, -filters).relu()
         if self.rank_one:
             matrices = filters.flatten(2)
             # The matrices are small, and not every device has an SVD.
             pattern = torch.linalg.svd(matrices.cpu(), full_matrices=False).U[..., :1].to(matrices)
             filters = (pattern @ (pattern.mT @ matrices)).view_as(filters)
-        return unit_norm(filters)
+        return unit_norm(filters.abs() if self.nonnegative else filters)
 
     def tangent(self, filters: Tensor, change: Tensor) -> Tensor:
         """Return the part of ``change`` that keeps the filters' means and norms, to first order."""
         change = self._without_mean(change)
+        change = change.where(filters > 0, change.relu()) if self.nonnegative else change
         return change - filters * (change * filters).sum(last_axes(filters.ndim - 1), keepdim=True)
 
     def _without_mean(self, filters: Tensor) -> Tensor:

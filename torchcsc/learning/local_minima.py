@@ -13,7 +13,7 @@ from torchcsc.ops.fourier import invert, spectrum, transform
 from torchcsc.ops.scales import centred, stack_scales, unit_norm
 
 DEAD_SHARE = 0.01  # A filter is dead if it is used less than this share of the mean.
-DUPLICATE_CORRELATION = 0.9  # Two filters that correlate more than this are duplicates.
+DUPLICATE_CORRELATION = 0.97  # Two filters that correlate more than this are duplicates.
 CANDIDATES = 16  # A new filter is the strongest of this many random patches.
 TRIALS = 4  # This many new filters may compete with the least used one.
 TAPER = 0.2  # When a filter is centred, energy at its ends counts this much less.
@@ -53,28 +53,31 @@ class Review:
         """
         use, revised = self.use, [scale.clone() for scale in filters]
         if self.waveforms:
-            use = use.masked_fill(duplicates(filters, use, self.nonnegative), 0)
+            similar = likeness(filters, use, self.nonnegative)
+            use = use.masked_fill(similar > DUPLICATE_CORRELATION, 0)
             mean_residual = self.correlation / self.energy.clamp_min(1e-20)
             around = mean_residual.split([len(scale) for scale in filters])
             revised = [recentred(*pair) for pair in zip(filters, around, strict=True)]
-            self._challenge(revised, use, residual, random)
+            # What a similar filter could explain as well does not count.
+            worth = (use * (1 - similar.square())).masked_fill(_dead(use), torch.inf)
+            self._challenge(revised, worth, residual, random)
         replace_dead(revised, use, residual, random)
         self._reset()
         return revised
 
     def _challenge(
-        self, filters: list[Tensor], use: Tensor, residual: Tensor, random: np.random.Generator
+        self, filters: list[Tensor], worth: Tensor, residual: Tensor, random: np.random.Generator
     ) -> None:
-        """Overwrite the least used live filter if a patch of the residual would be used more.
+        """Overwrite the filter of least worth if a patch of the residual would be used more.
 
         That frees a filter which has learned one artefact, and spares one for a rare waveform.
         """
-        index = int(use.masked_fill(_dead(use), torch.inf).argmin())
+        index = int(worth.argmin())
         weakest = [each for scale in filters for each in scale][index]
         patches = [strong_patch(residual, weakest, random) for _ in range(TRIALS)]
         rivals = unit_norm(torch.stack(patches))
         expected = expected_use(rivals, residual, self.nonnegative)
-        if self.batches * expected.max() > use[index]:
+        if self.batches * expected.max() > worth[index]:
             weakest.copy_(rivals[expected.argmax()])
 
     def _reset(self) -> None:
@@ -123,17 +126,17 @@ def expected_use(patches: Tensor, residual: Tensor, nonnegative: bool) -> Tensor
     return codes.flatten(1).sort(descending=True).values[:, 3 ** len(size) :].sum(1)
 
 
-def duplicates(filters: Sequence[Tensor], use: Tensor, nonnegative: bool) -> Tensor:
-    """Flag each filter that is nearly a shifted copy of one that is used more: ``(M,)``."""
+def likeness(filters: Sequence[Tensor], use: Tensor, nonnegative: bool) -> Tensor:
+    """Return each filter's best correlation, at any shift, with one that is used more: ``(M,)``."""
     stacked = stack_scales(filters)
     grid = [2 * width for width in stacked.shape[2:]]
     spectra = spectrum(stacked, grid)
-    flags = torch.zeros_like(use, dtype=torch.bool)
+    best = torch.zeros_like(use)
     for index, own in enumerate(spectra):
         correlations = invert((spectra * own.conj()).sum(1), grid).flatten(1)
         peaks = (correlations if nonnegative else correlations.abs()).amax(1)
-        flags[index] = ((peaks > DUPLICATE_CORRELATION) & (use > use[index])).any()
-    return flags
+        best[index] = peaks.where(use > use[index], 0).max()
+    return best
 
 
 def recentred(filters: Tensor, surroundings: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The settings of a run, and the untrained model that they describe."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import cast
 
@@ -21,6 +22,14 @@ VARIANTS = ("ista", "reweighted", "plain", "admm", "photo", "photo-2")
 ARCHITECTURE = ("variant", "stages", "filters", "kernel_size", "width")
 SIZES = {"stages": 8, "filters": 32, "kernel_size": 7}
 ISTA_SIZES = {"stages": 18, "filters": 64, "kernel_size": 8}
+# Sizes beyond these are typing errors, which would run for minutes before memory ran out.
+LIMITS = {
+    "stages": checks.MOST_STAGES,
+    "batch_size": 2**15,
+    "filters": 2**12,
+    "width": 2**10,
+    "kernel_size": 64,
+}
 
 
 class DefaultRate(float):
@@ -75,7 +84,7 @@ class Recipe:
         least = {"crop": 16, "seed": 0, "kernel_size": 2, "filters": 2, "appraisals": 0}
         for name, value in asdict(self).items():
             if name not in ("variant", "learning_rate", "bfloat16"):
-                checks.integer(name, value, least.get(name, 1))
+                checks.integer(name, value, least.get(name, 1), LIMITS.get(name, math.inf))
 
 
 def hermite_dictionary(count: int, size: int) -> tuple[Dictionary, Tensor]:

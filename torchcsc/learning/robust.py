@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +11,18 @@ from torch.nn import functional
 
 from torchcsc import checks
 from torchcsc.ops.fourier import convolve, last_axes, spectrum
+from torchcsc.ops.statistics import per_sample
 from torchcsc.terms import Fidelity
 
 SAMPLES = 2**21  # About this many samples are enough to choose λ from.
 CLIPPING_QUANTILE = 0.98  # Larger samples may be artefacts.
 WINDOW_QUANTILE = 0.95  # A window of this rank in energy is taken to hold a waveform.
-AMPLITUDE_SHARE = 0.3  # λ is this share of a waveform's norm,
-NOISE_MULTIPLE = 4.0  # or this many standard deviations of the noise if that is more.
+QUIET_QUANTILE = 0.1  # One of this rank is taken to hold noise alone.
+NOISE_MULTIPLE = 4.0  # λ is this many standard deviations of the noise,
+LEAST_SHARE, AMPLITUDE_SHARE = 0.01, 0.3  # but lies between these shares of a waveform's norm.
 HUBER_DELTA = 0.5  # This is the error, in units of λ, from which on the loss grows linearly.
 LEVERAGE_MULTIPLE = 5.0  # Codes this many times the usual size get half the weight.
+BURST_NORM = 4.0  # So does a stretch whose errors have this norm, in units of the loud λ.
 BASELINE_MULTIPLE = 3.0  # A baseline matters if its norm under a filter is this many times λ.
 
 
@@ -63,15 +67,22 @@ def clipped(crops: Tensor, mask: Tensor | None) -> Tensor:
     return values.clamp(-limit, limit)
 
 
-def automatic_lam(crops: Tensor, mask: Tensor | None, width: int) -> float:
-    """Choose λ for filters of unit norm and this width, from crops ``(B, C, *size)``.
+class Range(NamedTuple):
+    """Two values of λ for filters of unit norm."""
 
-    The result is proportional to the signal, and ignores its offset and its largest samples.
+    quiet: float  # just above the noise
+    loud: float  # a share of a strong stretch's norm, if that is more
+
+
+def automatic_lam(
+    crops: Tensor, mask: Tensor | None, width: int, deviations: float = NOISE_MULTIPLE
+) -> Range:
+    """Choose λ for filters of this width, from crops ``(B, C, *size)``.
+
+    The quiet one is so many ``deviations`` of the noise, which is measured in the quietest
+    stretches. Both are proportional to the signal, and ignore its offset and its largest samples.
     """
     values = clipped(crops, mask)
-    # The median absolute difference of white Gaussian noise is 0.954 standard deviations.
-    noise = float(values.diff().abs().nanmedian().nan_to_num()) / 0.954
-
     windows, axes = values, last_axes(values.ndim - 2)
     for axis, length in enumerate(values.shape[2:], start=2):
         windows = windows.unfold(axis, min(width, length), width)
@@ -79,12 +90,29 @@ def automatic_lam(crops: Tensor, mask: Tensor | None, width: int) -> float:
     variances = variances[variances > 0]
     if not len(variances):
         raise ValueError("lam='auto' needs a signal that varies, but it is constant where sampled")
-    variance = _quantile(variances, WINDOW_QUANTILE)
-    count = values.shape[1] * windows.shape[-len(axes) :].numel()
-    amplitude = (count * max(variance - noise**2, 0)) ** 0.5
+    # The median absolute difference of white Gaussian noise is 0.954 standard deviations.
+    white = float(values.diff().abs().nanmedian().nan_to_num()) / 0.954
+    count, strong = (
+        values.shape[1] * windows.shape[-len(axes) :].numel(),
+        _quantile(variances, WINDOW_QUANTILE),
+    )
+    amplitude = (count * max(strong - white**2, 0)) ** 0.5
     # What looks like noise may be rough waveforms, which too large a λ would leave uncoded.
-    floor = min(NOISE_MULTIPLE * noise, (count * variance) ** 0.5 / 2)
-    return max(AMPLITUDE_SHARE * amplitude, floor)
+    loud = max(AMPLITUDE_SHARE * amplitude, min(deviations * white, (count * strong) ** 0.5 / 2))
+    noise = max(white, _quantile(variances, QUIET_QUANTILE) ** 0.5)
+    return Range(min(max(deviations * noise, LEAST_SHARE * amplitude), loud), loud)
+
+
+def lam_of_each(
+    crops: Tensor, mask: Tensor | None, width: int, usual: float
+) -> tuple[Tensor, Tensor]:
+    """Return each crop's quiet and loud λ as ``(B, 1, …)``, so that its gain does not matter."""
+    ranges = [Range(usual, usual)] * len(crops)
+    for index, crop in enumerate(crops.split(1)):
+        with suppress(ValueError):  # A constant crop keeps the usual one.
+            ranges[index] = automatic_lam(crop, None if mask is None else mask[index, None], width)
+    quiet, loud = (per_sample(x, crops) for x in crops.new_tensor(ranges).T)
+    return quiet, loud
 
 
 def warn_of_baseline(crops: Tensor, mask: Tensor | None, width: int, lam: float) -> None:
@@ -94,13 +122,13 @@ def warn_of_baseline(crops: Tensor, mask: Tensor | None, width: int, lam: float)
     if offset * math.sqrt(crops.shape[1] * width ** (crops.ndim - 2)) > BASELINE_MULTIPLE * lam:
         warnings.warn(
             f"the signals have a baseline of about {offset:.2g}, which the filters will have to "
-            "learn; subtract it first, for example with a high-pass filter",
+            "explain; subtract it first, for example with a high-pass filter",
             stacklevel=4,
         )
 
 
 def error_weights(residual: Tensor) -> Tensor:
-    """Return the Cauchy weight of each error, which is given in units of λ."""
+    """Return the Cauchy weight of each error, which is given in units of the loud λ."""
     return 1 / (1 + residual.square())
 
 
@@ -110,13 +138,26 @@ def leverage_weights(codes: Tensor, width: int) -> Tensor:
     A large artefact that the filters can fit leaves small errors, but its codes would outweigh all
     others in the least-squares step. The codes are in units of λ.
     """
-    grid = codes.shape[2:]
-    box = spectrum(codes.new_ones([width] * len(grid)), grid)
-    mass = convolve(codes.abs().sum(1, keepdim=True), box)
+    mass = _local_sum(codes.abs(), width)
     active = mass[mass > 1]
     if not len(active):
         return torch.ones_like(mass)
     return 1 / (1 + (mass / (LEVERAGE_MULTIPLE * active.median())) ** 4)
+
+
+def burst_weights(residual: Tensor, width: int) -> Tensor:
+    """Return weights ``(B, 1, *grid)`` that fall to 0 where many errors are large together.
+
+    A small λ spends many codes on a burst of noise, which would leak into the filters. The
+    errors are in units of the loud λ.
+    """
+    energy = _local_sum(residual.square().clamp_max(1), width)
+    return 1 / (1 + ((energy - energy.median()).relu() / BURST_NORM**2) ** 2)
+
+
+def _local_sum(maps: Tensor, width: int) -> Tensor:
+    grid = maps.shape[2:]
+    return convolve(maps.sum(1, keepdim=True), spectrum(maps.new_ones([width] * len(grid)), grid))
 
 
 def _observed(crops: Tensor, mask: Tensor | None) -> Tensor:

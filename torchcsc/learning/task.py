@@ -73,6 +73,10 @@ class Task(nn.Module):
         else:
             tensor_file.write(path, tensor_file.Contents("state_dict", {}, self.model.state_dict()))
 
+    def load(self, path: Path) -> None:
+        """Give the model the weights that ``save`` wrote."""
+        self.model.load_state_dict(tensor_file.read(path).tensors)
+
 
 class RestorationTask(Task):
     """Restoring simulated degradations of the photographs at ``paths``, for the best PSNR.

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from torchcsc import checks
-from torchcsc.files.atomic import check_writable
+from torchcsc.files.atomic import check_writable, remove_abandoned
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.learning import run_folder, tensorboard
 from torchcsc.learning.optimiser import Optimiser
@@ -36,6 +36,7 @@ def train(task: Task, run: Run) -> None:
     checks.integer("workers", run.workers, 0)
     earlier = run_folder.earlier_state(run.folder, task.settings) if run.resume else {}
     run.folder.mkdir(parents=True, exist_ok=True)
+    run_folder.remove_partial_files(run.folder)
     check_writable(run.folder / run_folder.CHECKPOINT)
     rank, world, device = _join_processes(torch.device(run.device))
     if task.recipe.batch_size < world:
@@ -44,12 +45,17 @@ def train(task: Task, run: Run) -> None:
             f"got {task.recipe.batch_size}"
         )
     task.to(device).validation = _to_device(task.validation, device)
+    best = math.inf
+    if earlier and rank == 0 and (run.folder / run_folder.BEST).exists():
+        # The loss or the data may have changed since, so the recorded score does not compare.
+        task.load(run.folder / run_folder.BEST)
+        best = run_folder.score(_validate(task, device))
     if earlier:
         task.model.load_state_dict(earlier["model"])
         task.carried = _to_device(earlier.get("carried", {}), device)
     else:
         task.prepare(run)
-    _loop(task, run._replace(device=device), earlier, rank, world)
+    _loop(task, run._replace(device=device), earlier, best, rank, world)
 
 
 def train_to_file(
@@ -66,6 +72,9 @@ def train_to_file(
     """
     run = Run(Path(f"{output}.run"), **{k: options.pop(k) for k in Run._fields if k in options})
     recipe = replace(recipe, **options)
+    if run.resume and not (run.folder / run_folder.CHECKPOINT).exists():
+        run_folder.refuse_to_restart(Path(output), run.folder)
+    remove_abandoned([Path(output)])
     with seeded(recipe.seed):
         task = build(recipe)
     task.settings["start"] = None if start is None else str(start)
@@ -87,7 +96,9 @@ def seeded(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
         yield
 
 
-def _loop(task: Task, run: Run, earlier: dict[str, Any], rank: int, world: int) -> None:
+def _loop(
+    task: Task, run: Run, earlier: dict[str, Any], best: float, rank: int, world: int
+) -> None:
     recipe, device, metrics = task.recipe, torch.device(run.device), earlier.get("metrics", [])
     done, seconds = (metrics[-1]["step"], metrics[-1]["seconds"]) if metrics else (0, 0)
     optimiser = Optimiser(
@@ -134,7 +145,8 @@ def _loop(task: Task, run: Run, earlier: dict[str, Any], rank: int, world: int) 
                 scores = _validate(task, device)
                 row = {"step": step, "loss": sum(losses) / len(losses) if losses else None}
                 metrics.append(row | scores | {"seconds": round(time.monotonic() - began)})
-                _record(task, optimiser, metrics, parts, run.folder)
+                best = min(best, score := run_folder.score(scores))
+                _record(task, optimiser, metrics, parts, run.folder, score == best)
                 bar.set_postfix(dict([next(iter(scores.items()))]))
             losses.clear()
         if rank == 0 and run.callback is not None:
@@ -144,12 +156,19 @@ def _loop(task: Task, run: Run, earlier: dict[str, Any], rank: int, world: int) 
 
 
 def _record(
-    task: Task, optimiser: Optimiser, metrics: list[Any], carried: list[Any], folder: Path
+    task: Task,
+    optimiser: Optimiser,
+    metrics: list[Any],
+    carried: list[Any],
+    folder: Path,
+    is_best: bool,
 ) -> None:
     tensorboard.log(task, metrics[-1], folder)
     state = {"model": task.model.state_dict(), "optimiser": optimiser.soap.state_dict()}
     state["carried"] = {number: value for part in carried for number, value in part.items()}
-    run_folder.record(folder, state | {"recipe": task.settings, "metrics": metrics}, task.save)
+    run_folder.record(
+        folder, state | {"recipe": task.settings, "metrics": metrics}, task.save, is_best
+    )
 
 
 class _Batches(Dataset):

@@ -11,19 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from torchcsc import checks
-from torchcsc.files import tensor_file
 from torchcsc.files.tensor_file import PathLike
 from torchcsc.files.weights import load_model
 from torchcsc.learning.images import FolderPairs, hold_out, usable_images, warn_if_paired
 from torchcsc.learning.pairs import RECIPE, SOLVERS, PairsTask
 from torchcsc.learning.photographs import PhotoTask
 from torchcsc.learning.recipes import ARCHITECTURE, DefaultRate, Recipe, untrained_model
-from torchcsc.learning.run_folder import BEST, CHECKPOINT, stored_state
+from torchcsc.learning.run_folder import BEST, CHECKPOINT, LAST, stored_state
 from torchcsc.learning.task import Run, Task
 from torchcsc.learning.trainer import seeded, train
 from torchcsc.learning.white_noise import WhiteNoiseTask
 from torchcsc.models.photo.network import Photo2CSC, PhotoCSC
-from torchcsc.models.registry import DEFAULTS, KINDS, SHIPPED, record_of
+from torchcsc.models.registry import DEFAULTS, SHIPPED, record_of
 from torchcsc.restoration.deblur import Deblur
 
 # The task that trains each kind of model on photographs.
@@ -83,7 +82,7 @@ def train_model(
         raise ValueError("give psf or operator, not both; put the blur in the operator")
     data: Any = images if pairs is None else pairs
     recipe, folder = recipe or (Recipe() if _is_path(data) else RECIPE), Path(output)
-    if not resume and any((folder / name).exists() for name in (CHECKPOINT, BEST)):
+    if not resume and any((folder / name).exists() for name in (CHECKPOINT, BEST, LAST)):
         raise FileExistsError(f"{folder} holds a run; resume it, or choose another folder")
     psf = None if psf is None else _one_psf(psf, recipe.crop)
     sized = any(getattr(recipe, name) != getattr(Recipe(), name) for name in ARCHITECTURE)
@@ -103,7 +102,7 @@ def train_model(
     task.settings["start"], task.loss = None if start == "new" else name, loss
     task.settings["psf"] = None if psf is None else zlib.crc32(psf.numpy().tobytes())
     train(task, Run(folder, resume, device, progress, workers, callback))
-    task.model.load_state_dict(tensor_file.read(folder / BEST, ("state_dict", *KINDS)).tensors)
+    task.load(folder / BEST)
     task.zero_grad()
     return model.eval() if model is start else model.cpu()
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcsc import checks
+from torchcsc.memory import require_memory
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.fourier import convolve, spectrum
 from torchcsc.ops.sampling import cubic_kernel, tiled
@@ -96,6 +97,7 @@ class Downsample(Blur):
 
     def scatter(self, measurement: Tensor) -> Tensor:
         size = [n * self.factor for n in measurement.shape[2:]]
+        self._require_room(size, measurement)
         signal = measurement.new_zeros(*measurement.shape[:2], *size)
         signal[self._places()] = measurement
         return signal
@@ -149,5 +151,6 @@ class Mosaic(Blur):
 
 def _bicubic_psf(factor: int) -> Tensor:
     size = 4 * factor - factor % 2
+    require_memory(16 * size**2, torch.device("cpu"), f"the PSF of factor={factor}", "lower it")
     taps = cubic_kernel((torch.arange(size) - (size - 1) / 2) / factor)
     return torch.outer(taps, taps) / taps.sum() ** 2

@@ -1,15 +1,17 @@
 """The base of operators that gather each sample from its surroundings, even beyond the frame."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchcsc import checks
+from torchcsc.memory import require_memory
 from torchcsc.ops.boundary import Window, fast_window
 from torchcsc.parameters import StorableModule
-from torchcsc.runtime import working_dtype
+from torchcsc.runtime import has_values, working_dtype
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -53,11 +55,20 @@ class LocalOperator(StorableModule):
         batch = checks.batched("measurement", measurement, self.ndim)
         batch = batch.to(working_dtype(batch.dtype))
         window = self._window(tuple(n * self.factor for n in batch.shape[2:]))
+        self._require_room(window.grid, batch)
         signal = window.mirror_adjoint(self.on_grid(window, batch)[1](batch)).to(measurement.dtype)
         return signal if measurement.ndim == batch.ndim else signal[0]
 
     def forward(self, signal: Tensor) -> Tensor:
         return self.A(signal)
+
+    def _require_room(self, size: Sequence[int], measurement: Tensor) -> None:
+        """Refuse to enlarge a measurement to a signal that memory cannot hold a few times."""
+        if self.factor > 1 and has_values(measurement):
+            shape = (*measurement.shape[:2], *size)
+            task = f"enlarging by factor={self.factor} to the shape {shape}"
+            needed = 6 * math.prod(shape) * measurement.element_size()
+            require_memory(needed, measurement.device, task, "lower the factor or crop the signal")
 
     def _window(self, size: tuple[int, ...]) -> Window:
         if any(n % self.factor for n in size):

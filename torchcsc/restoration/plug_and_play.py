@@ -48,7 +48,7 @@ def restore_through(
     window = padded_window(size, 0) if reach is None else fast_window(size, (1, 1), reach, 0)
     whole.place(window, is_complex)
     random = torch.Generator().manual_seed(SEED)
-    chance = torch.rand(values.shape, generator=random)
+    chance = torch.rand(values.shape, generator=random, dtype=torch.float32)
     hidden, part = (chance < HIDDEN_SHARE).to(values.device), whole
     if noise is None:
         part = Measurement(operator, values, ~hidden * whole.W2.sqrt(), 2)
@@ -60,7 +60,7 @@ def restore_through(
     level = sigma * gain if noise is None else noise.expand_as(sigma)
     ceiling = torch.full_like(level, torch.inf)
     # The data step puts noise only into the pixels that the operator sees.
-    probe = torch.rand(image.shape[1:], generator=random).to(image)
+    probe = torch.rand(image.shape[1:], generator=random, dtype=torch.float32).to(image)
     seen = window.crop(whole.hessian()(probe.expand_as(image))) != 0
     dilution = seen.to(sigma.dtype).flatten(1).mean(1).sqrt()
     for number in range(ITERATIONS):

@@ -180,8 +180,8 @@ def _require_room(
         return
     batch, grid = len(signal), problem.code_grid()
     channels = signal.shape[1] * problem.geometry.phases
-    coupled = channels // problem.geometry.groups
     filters, count = problem.sparsity.shape[1], settings.iterations
+    coupled = filters if problem.is_low_rank() else channels // problem.geometry.groups
     copies = 1 if settings.relaxation == 1 else 2
     kept = 0.0  # iterations whose intermediate results are held at once
     remedy = "use fewer or smaller signals at a time (Deblur tiles large images by itself)"

@@ -9,6 +9,7 @@ from torchcsc.backends.matrices import RowSpectra
 from torchcsc.ops.fourier import Filter, invert, transform
 from torchcsc.ops.gram import FEW_CHANNELS
 from torchcsc.ops.inverse import positive_inverse
+from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_values, records_gradient
 
 
@@ -48,6 +49,26 @@ class GramSolver:
             return self.filter(x)
         blocks = transform(x, len(grid)).unflatten(1, (-1, 1, self.block))
         return invert((self.inverse * blocks).sum(3).flatten(1, 2), grid)
+
+
+class LowRankSolver:
+    """Applies the same inverse for far fewer filters than channels, at a cost linear in those.
+
+    By Woodbury's identity, ``(ridge + D κ Dᴴ)⁻¹ = (I − D (ridge/κ + DᴴD)⁻¹ Dᴴ) / ridge``.
+    """
+
+    def __init__(self, spectra: Tensor, kappa: Tensor, ridge: Tensor) -> None:
+        """``spectra`` is ``(M, C, *frequencies)``, and ``kappa`` is ``(batch or 1, M)``."""
+        self.rows, self.ridge = spectra.flatten(2).permute(2, 0, 1).contiguous(), ridge
+        diagonal = torch.diag_embed(ridge[:, None] / kappa)[:, None].to(spectra.dtype)
+        self.inverse = positive_inverse(self.rows.conj() @ self.rows.mT + diagonal)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        spectra = transform(x, x.ndim - 2)
+        products = torch.einsum("fmc,bcf->bfm", self.rows.conj(), spectra.flatten(2))
+        codes = (self.inverse * products[:, :, None]).sum(3)
+        fitted = torch.einsum("fmc,bfm->bcf", self.rows, codes).view_as(spectra)
+        return (x - invert(fitted, x.shape[2:])) / per_sample(self.ridge, x)
 
 
 class _Solve(torch.autograd.Function):

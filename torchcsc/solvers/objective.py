@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcsc.backends.bank import Request, Shrinkage
 from torchcsc.ops.boundary import Window
 from torchcsc.ops.geometry import Geometry
+from torchcsc.ops.gram import FEW_CHANNELS
 from torchcsc.ops.scales import Scales
 from torchcsc.ops.statistics import per_sample
 from torchcsc.parameters import tensors_of
@@ -35,6 +36,13 @@ class Problem(NamedTuple):
         """Return whether the terms are the squared error and the ℓ1 norm."""
         is_l1 = self.penalty is None or type(self.penalty) in (Penalty, Modulus)
         return is_l1 and isinstance(self.data.fidelity, Squares)
+
+    def is_low_rank(self) -> bool:
+        """Return whether there are so few filters for the channels that the x-step is best M×M."""
+        plain = self.geometry.phases == self.geometry.groups == 1 and self.data.blur is None
+        channels = self.data.signal.shape[1]
+        few = channels > FEW_CHANNELS and 2 * self.sparsity.shape[1] <= channels
+        return plain and few and self.data.lattice is None
 
     def plain_scales(self) -> Scales:
         return tuple(self.geometry.plain(scale) for scale in self.scales)

@@ -106,7 +106,7 @@ def _band(kernel: Tensor, window: Window, axis: int) -> Solver:
     index = index[:width]
     matrices = lags[..., index[:, None] - index + width - 1]
     # The ridge keeps them positive definite in float32.
-    inverse = positive_inverse(matrices * (1 + 2e-6 * (index[:, None] == index)))
+    inverse = positive_inverse(matrices * (1 + 2e-6 * (index[:, None] == index).to(kernel.dtype)))
     inverse = inverse.contiguous()
     places = (window.offset[axis] + size + index) % length
 

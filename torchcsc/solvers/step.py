@@ -5,6 +5,7 @@ the dictionary and the thresholds. ``Step`` assembles them, for the layer and fo
 """
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torchcsc.ops.gram import gram, gram_of_spectra
 from torchcsc.ops.sampling import aliased
 from torchcsc.ops.scales import stack_scales
 from torchcsc.ops.statistics import per_sample
-from torchcsc.solvers.linear_system import GramSolver
+from torchcsc.solvers.linear_system import GramSolver, LowRankSolver
 from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.splits import MaskDecoupling, Unmasked
 from torchcsc.solvers.state import Rho, State, Stepped
@@ -29,10 +30,16 @@ class DataStep:
     T += a (HDy0 + H E Hᵀ r − T)
     """
 
-    def __init__(self, problem: Problem, split: Unmasked, compiled: bool) -> None:
+    def __init__(self, problem: Problem, split: Unmasked, compiled: bool, keep_gram: bool) -> None:
         self.geometry, self.split = problem.geometry, split
-        self.E, blurred = _grams(problem, split.kappa)
-        self.solver = GramSolver(blurred, split.ridge, problem.code_grid(), compiled)
+        self.E: Tensor | None = None
+        self.solver: Callable[[Tensor], Tensor]
+        if problem.is_low_rank() and not keep_gram:
+            spectra = spectrum(stack_scales(problem.plain_scales()), problem.code_grid())
+            self.solver = LowRankSolver(spectra, split.kappa, split.ridge)
+        else:
+            self.E, blurred = _grams(problem, split.kappa)
+            self.solver = GramSolver(blurred, split.ridge, problem.code_grid(), compiled)
         self.ridge = per_sample(split.ridge, problem.data.signal)
 
     def __call__(self, state: State) -> State:
@@ -71,10 +78,11 @@ class Step:
         bank: Bank,
         relaxation: float = 1.0,
         kind: type[Unmasked] = MaskDecoupling,
+        keep_gram: bool = False,
     ) -> None:
         self.problem, self.bank, split = problem, bank, kind(problem.data, rho, relaxation)
         self.H, self.H_adjoint = problem.data.H_and_adjoint()
-        self.data_step = DataStep(problem, split, bank.compiled)
+        self.data_step = DataStep(problem, split, bank.compiled, keep_gram)
         self.code_step = CodeStep(bank, problem.shrinkage(rho, split.kappa, relaxation))
 
     def __call__(self, state: State, iteration: int = 0, measure: bool = False) -> Stepped:

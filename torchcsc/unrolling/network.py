@@ -148,7 +148,7 @@ class UnrolledCSC(DictionaryModule):
         if dictionary_mode is None:
             dictionary_mode = "shared" if dictionary is None else "fixed"
         self.method = checks.option("method", method, ("md", "ista"))
-        self.stages = checks.integer("stages", stages, 1)
+        self.stages = checks.integer("stages", stages, 1, checks.MOST_STAGES)
         self.init = init if callable(init) else checks.option("init", init, (*STARTS, "predict"))
         self.padding = check_padding(padding)
         self.dictionary_mode = checks.option("dictionary_mode", dictionary_mode, DICTIONARY_MODES)
@@ -363,7 +363,7 @@ class UnrolledCSC(DictionaryModule):
             request = request._replace(recording=True, has_prox=True)
         elif self._in_cells(problem):
             request = request._replace(cell_dtype=dtype)
-        return Step(problem, rho, choose_bank(request).build(request))
+        return Step(problem, rho, choose_bank(request).build(request), keep_gram=True)
 
     def _in_cells(self, problem: Problem) -> bool:
         """Tell whether the codes are held in 2×2 cells, which is fastest with few channels."""

@@ -70,7 +70,7 @@ class PhotoCSC(DictionaryModule):
 
     def __init__(self, dictionary: DictionaryLike, stages: int, width: int) -> None:
         super().__init__()
-        self.stages = checks.integer("stages", stages, 1)
+        self.stages = checks.integer("stages", stages, 1, checks.MOST_STAGES)
         self.width = checks.integer("width", width, 1)
         scales = as_scales(dictionary)
         if [x.shape for x in scales] != [(FILTERS, 3, SIZE, SIZE)]:

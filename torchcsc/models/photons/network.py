@@ -43,7 +43,7 @@ class PhotonCSC(DictionaryModule):
 
     def __init__(self, dictionary: DictionaryLike, stages: int, width: int) -> None:
         super().__init__()
-        self.stages = checks.integer("stages", stages, 1)
+        self.stages = checks.integer("stages", stages, 1, checks.MOST_STAGES)
         self.width = checks.integer("width", width, 1)
         self._layout = layout_of(scales := as_scales(dictionary))
         self._hold("dictionary", scales[0], learn=False)

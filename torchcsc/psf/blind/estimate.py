@@ -82,7 +82,7 @@ def find_blur(
     pointed = None if wanted.point is None else _from_point(image, mask, wanted)
     if wanted.region is not None:
         image, mask = cropped(image, mask, inside(wanted.region, *image.shape[2:]))
-    identity, (height, width) = torch.ones(1, 1, device=image.device), image.shape[2:]
+    identity, (height, width) = image.new_ones(1, 1, dtype=torch.float32), image.shape[2:]
     if min(height, width) < SMALLEST_IMAGE:
         return BlurEstimate(identity, "not found", advice=TINY.format(width, height))
     with full_precision(image.device), full_precision(device):

@@ -39,9 +39,10 @@ def log_spectrum_residuals(images: Tensor, psfs: list[Tensor], radius: float) ->
     observed = log_mean(energy * grid.numel())
     weights = counts.clamp_max(30) / counts.clamp_max(30).sum()
     squared_mtf = torch.stack([log_mean(power(spectrum(psf.to(energy), grid))) for psf in psfs])
-    slopes = torch.linspace(1.5, 3.9, 9).view(-1, 1, 1, 1)
+    slopes = torch.linspace(1.5, 3.9, 9, dtype=energy.dtype).view(-1, 1, 1, 1)
     signal = squared_mtf[:, None, None] - slopes * log_mean(frequency) * counts.sign()
-    noise = observed[counts > 0].quantile(0.05) + torch.linspace(-1.5, 1.5, 13).view(-1, 1, 1)
+    offsets = torch.linspace(-1.5, 1.5, 13, dtype=energy.dtype).view(-1, 1, 1)
+    noise = observed[counts > 0].quantile(0.05) + offsets
     signal = signal + (observed - signal)[..., : RINGS // 3].median(-1, keepdim=True).values
     for _ in range(6):  # Gauss-Newton steps for the power law's amplitude in each sector
         residual, share = observed - torch.logaddexp(signal, noise), (signal - noise).sigmoid()
@@ -66,6 +67,6 @@ def unexplained_detail(view: View, psf: Tensor) -> Tensor:
 
 def polar_frequencies(grid: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
     """Return the modulus, in cycles per pixel, and the angle of each frequency of ``rfft2``."""
-    down = torch.fft.fftfreq(grid[0], device=device)[:, None]
-    across = torch.fft.rfftfreq(grid[1], device=device)
+    down = torch.fft.fftfreq(grid[0], device=device, dtype=torch.float32)[:, None]
+    across = torch.fft.rfftfreq(grid[1], device=device, dtype=torch.float32)
     return torch.hypot(down, across), torch.atan2(across, down)
