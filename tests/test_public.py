@@ -34,7 +34,10 @@ def surface():
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             made_by_us = name in ("ConvergenceWarning", "Estimates", "Solution", "Stage")
             yield path if made_by_us else described(path, thing)
-            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+            members = vars(thing) if inspect.isclass(thing) else {}
+            if name == "MaskedCSC":
+                members = {**vars(thing.__base__), **members}
+            for member, value in members.items():
                 if member.startswith("_") or member == "extra_repr" or member in INTERNAL:
                     continue
                 if inspect.isfunction(value):

@@ -80,6 +80,8 @@ def test_the_fade_counts_every_step_in_bfloat16_and_none_of_a_frozen_layer():
 def test_an_average_of_the_parameters_alone_fades_in_and_a_snapshot_does_not():
     model = replaced(preserve=3)
     average, snapshot = copy.deepcopy(model).eval(), copy.deepcopy(model)
+    with torch.inference_mode():
+        served = copy.deepcopy(model)
     optimiser, before = torch.optim.Adam(model.parameters()), model(BATCH)
     for _ in range(4):
         step(model, optimiser)
@@ -87,6 +89,7 @@ def test_an_average_of_the_parameters_alone_fades_in_and_a_snapshot_does_not():
         mean.data.copy_(now)
     assert average(BATCH).equal(model(BATCH))
     assert snapshot(BATCH).equal(before)
+    assert served[0].gate == 0
 
 
 def test_a_pickled_fade_goes_on():

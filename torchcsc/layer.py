@@ -13,9 +13,10 @@ from torch.nn.utils import parametrize
 from torchcsc import checks
 from torchcsc.backends.choice import BACKENDS, linear_bank
 from torchcsc.dictionary import DictionaryLike, as_scales, default_alpha, given_or_random, placed
+from torchcsc.hyperparameters import Hyperparameters, is_auto
 from torchcsc.ops.gram import is_small
 from torchcsc.ops.scales import Layout, layout_of, stack_scales
-from torchcsc.parameters import DictionaryModule, StageParameters, UnitNorm, positive
+from torchcsc.parameters import UnitNorm, positive
 from torchcsc.physics.local import Operator
 from torchcsc.runtime import full_precision, has_values
 from torchcsc.solvers import driver
@@ -43,7 +44,7 @@ from torchcsc.terms import Fidelity, Penalty, Squares
 LEARNABLE = ("dictionary", "lam", "alpha", "rho")
 
 
-class MaskedCSC(DictionaryModule):
+class MaskedCSC(Hyperparameters):
     """Sparse codes ``x`` that minimise ``½‖W(Dx − s)‖² + λ Σ_m α_m ‖x_m‖₁``, by ADMM.
 
     The signal ``s`` is padded, and the mask ``W`` is zero on the padding, so nothing wraps around
@@ -93,13 +94,6 @@ class MaskedCSC(DictionaryModule):
         torch.Size([2, 8, 16, 16])
     """
 
-    # Each weight is base · exp(log_gain): exact at first, never negative, and zero stays zero.
-    lam_base: Tensor
-    alpha_base: Tensor
-    rho_base: Tensor
-    lam_log_gain: Tensor
-    alpha_log_gain: Tensor
-    rho_log_gain: Tensor
     stored_arguments: tuple[str, ...] = (
         *("iterations", "tol", "init", "padding", "method", "relaxation", "learn", "backward"),
         *("nonnegative", "backend", "stride", "dilation", "groups", "fidelity"),
@@ -165,35 +159,6 @@ class MaskedCSC(DictionaryModule):
         if unit_norm:
             parametrize.register_parametrization(self, "dictionary", UnitNorm())
 
-    @property
-    def lam(self) -> Any:
-        """A tensor, or ``"auto"``; learning that learns a factor on the automatic λ."""
-        return "auto" if self._automatic_lam else _weight(self.lam_base, self.lam_log_gain)
-
-    @lam.setter
-    def lam(self, value: float | Tensor | str) -> None:
-        automatic = _is_auto(value)
-        self._set_weight("lam", 1.0 if automatic else value)
-        self._automatic_lam = automatic
-
-    @property
-    def alpha(self) -> Tensor:
-        return _weight(self.alpha_base, self.alpha_log_gain)
-
-    @alpha.setter
-    def alpha(self, value: Tensor | Sequence[float] | float) -> None:
-        self._set_weight("alpha", value)
-
-    @property
-    def rho(self) -> Tensor | None:
-        """None when automatic; learning it then learns a factor on the automatic penalties."""
-        return None if self._automatic_rho else _weight(self.rho_base, self.rho_log_gain)
-
-    @rho.setter
-    def rho(self, value: float | Tensor | None) -> None:
-        self._set_weight("rho", 1.0 if value is None else value)
-        self._automatic_rho = value is None
-
     def forward(
         self,
         signal: Tensor,
@@ -210,9 +175,7 @@ class MaskedCSC(DictionaryModule):
         """
         # A subclass's own ``solve`` need not know the arguments that are left out.
         given = {"lam": lam, "alpha": alpha, "noise": noise}
-        options: dict[str, Any] = {
-            name: value for name, value in given.items() if value is not None
-        }
+        options: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
         unchecked = self._is_in_a_network(signal) and not torch.compiler.is_compiling()
         with checks.passing_non_finite() if unchecked else nullcontext():
             solution = self.solve(signal, mask, operator=operator, **options)
@@ -257,9 +220,8 @@ class MaskedCSC(DictionaryModule):
         with full_precision(self.dictionary.device, convolutions=exact):
             dictionary, layout, form = self._parts()
             alpha = self.alpha if alpha is None else self._checked_alpha(alpha, self.alpha)
-            observe = partial(
-                build_problem, signal, mask, psf, dictionary, layout, operator=operator
-            )
+            given = signal, mask, psf, dictionary, layout
+            observe = partial(build_problem, *given, operator=operator)
             observation = observe(alpha, form)
             unweighted, window, guess, batched, *_ = observation
             rho = self._fista_rho(observe, form)
@@ -272,10 +234,9 @@ class MaskedCSC(DictionaryModule):
             start: Tensor | driver.Outcome = guess
             if warm_start is not None:
                 start = start_from(warm_start, observation._replace(problem=problem), rho, settings)
-            lam = lam.flatten().expand(len(guess)) if math.prod(lam.shape[1:]) == 1 else lam
-            return Solution(
-                problem, window, driver.solve(problem, rho, start, settings), batched, lam
-            )
+            outcome = driver.solve(problem, rho, start, settings)
+        lam = lam.flatten().expand(len(guess)) if math.prod(lam.shape[1:]) == 1 else lam
+        return Solution(problem, window, outcome, batched, lam)
 
     def synthesis(self, size: int | Sequence[int]) -> Synthesis:
         """Return the dictionary as an operator, with ``A(codes)`` and ``A_adjoint(signal)``.
@@ -304,40 +265,11 @@ class MaskedCSC(DictionaryModule):
         if not isinstance(form.fidelity, Squares):
             raise ValueError(f"lam_max needs fidelity='l2', got {self.fidelity!r}")
         with full_precision(self.dictionary.device):
-            problem, _, guess, batched, *_ = build_problem(
-                signal,
-                mask,
-                None,
-                self.dictionary,
-                self._layout,
-                self.alpha,
-                form._replace(unpadded=False, penalty=None),
-                operator=operator,
-            )
+            form = form._replace(unpadded=False, penalty=None)
+            given = signal, mask, None, self.dictionary, self._layout, self.alpha, form
+            problem, _, guess, batched, *_ = build_problem(*given, operator=operator)
             scale = lambda_max(problem, guess, self.iterations)
         return scale if batched else scale.squeeze(0)
-
-    @torch.no_grad()
-    def stage_parameters(self, noise: float = 0.02, psf: Tensor | None = None) -> StageParameters:
-        """Return λα and ρ as ``UnrolledCSC`` does, with a row for each iteration.
-
-        Here they depend on neither argument. Where λ or ρ is automatic, and so depends on the
-        signal, the learned factor on it stands in its place. Maps of α are averaged.
-        """
-        alpha = (
-            self.alpha.reshape(-1)
-            if self.alpha.ndim < 2
-            else _mean_of_maps(self.alpha, self.dictionary.ndim)
-        )
-        lam, rho = (
-            _weight(self.lam_base, self.lam_log_gain),
-            _weight(self.rho_base, self.rho_log_gain),
-        )
-        shape = self.iterations, len(self.dictionary)
-        return StageParameters((lam * alpha).expand(shape), rho.expand(shape), rho.expand(shape[0]))
-
-    def takes_noise(self) -> bool:
-        return self._automatic_lam
 
     def extra_repr(self) -> str:
         filters = " + ".join(f"{count} of {kernel}" for count, kernel in self._layout)
@@ -351,46 +283,6 @@ class MaskedCSC(DictionaryModule):
 
     def _is_in_a_network(self, signal: Any) -> bool:
         return bool(self.learn) or getattr(signal, "grad_fn", None) is not None
-
-    def _summary(self) -> str:
-        """Describe λ and ρ. An automatic one is shown with the factor that it has learned."""
-        fields = []
-        for name, automatic in (("lam", self._automatic_lam), ("rho", self._automatic_rho)):
-            value = float(
-                _weight(*(getattr(self, f"{name}_{x}") for x in ("base", "log_gain"))).detach()
-            )
-            if not automatic or name in self.learn:
-                fields.append(f"{name}={value:.4g}" + " * auto" * automatic)
-            elif name == "lam":
-                fields.append("lam='auto'")
-        return ", ".join(fields)
-
-    def _set_weight(self, name: str, given: Any) -> None:
-        if name == "alpha":
-            value = self._checked_alpha(given, self.dictionary)
-        else:
-            value = checks.scalar(name, given, self.dictionary, positive=name == "rho")
-        learned = name in self.learn
-        if hasattr(self, f"{name}_base"):
-            delattr(self, f"{name}_base")
-        self._hold(f"{name}_base", value.detach() if learned else value, learn=False)
-        gain = getattr(self, f"{name}_log_gain", None)
-        zeros = torch.zeros_like(value)
-        zeros = torch.atleast_1d(zeros) if learned else zeros  # FSDP refuses scalar parameters.
-        if gain is not None and gain.shape in (value.shape, zeros.shape):
-            gain.detach().zero_()  # in place, since an optimiser may hold it
-        else:
-            self._hold(f"{name}_log_gain", zeros, learned)
-
-    def _checked_alpha(self, given: Any, like: Tensor) -> Tensor:
-        alpha, count = checks.as_tensor("alpha", given, like), len(self.dictionary)
-        checks.nonnegative("alpha", alpha)
-        if (alpha.ndim == 1 and len(alpha) not in (1, count)) or alpha.ndim > self.dictionary.ndim:
-            raise ValueError(
-                f"alpha must have shape ({count},) or broadcast to the codes, "
-                f"got {tuple(alpha.shape)}"
-            )
-        return alpha
 
     def _settings(self) -> driver.Settings:
         """Checked at every solve, since the options are plain attributes."""
@@ -431,12 +323,11 @@ class MaskedCSC(DictionaryModule):
 
         def solve(problem: Problem, start: Tensor | driver.Outcome, count: int) -> driver.Outcome:
             penalties = rho or self._rho_for(problem, observation.problem.sparsity)
-            return driver.solve(
-                problem, penalties, start, self._settings()._replace(iterations=count, tol=None)
-            )
+            settings = self._settings()._replace(iterations=count, tol=None)
+            return driver.solve(problem, penalties, start, settings)
 
         lam = self.lam if given is None else given
-        if _is_auto(lam):
+        if is_auto(lam):
             lam = choose_lam(observation, noise, self._settings(), solve)
             lam = lam * positive(self.lam_log_gain) if given is None else lam
         elif noise is not None:
@@ -473,21 +364,3 @@ class MaskedCSC(DictionaryModule):
         super()._save_to_state_dict(state, prefix, keep_vars)
         if hasattr(state, "_metadata"):
             state._metadata[prefix[:-1]]["tight"] = self._tight
-
-
-def _weight(base: Tensor, log_gain: Tensor) -> Tensor:
-    """Return ``base · exp(log_gain)``, in the shape of ``base``."""
-    return base * positive(log_gain).reshape(base.shape)
-
-
-def _is_auto(lam: Any) -> bool:
-    if isinstance(lam, str) and lam != "auto":
-        raise ValueError(f"lam must be a number, a tensor or 'auto', got {lam!r}")
-    return isinstance(lam, str)
-
-
-def _mean_of_maps(alpha: Tensor, rank: int) -> Tensor:
-    """Return the mean of each filter's weights, given that they broadcast to codes of this rank."""
-    return (
-        alpha.reshape(*[1] * (rank - alpha.ndim), *alpha.shape).transpose(0, 1).flatten(1).mean(1)
-    )

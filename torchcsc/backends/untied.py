@@ -19,6 +19,9 @@ class UntiedBank(Bank):
     def zeros(self, like: Tensor, filters: int) -> Codes:
         return ()
 
+    def join(self, codes: Codes) -> Tensor:
+        return codes[0].contiguous()
+
     def shrink(
         self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:

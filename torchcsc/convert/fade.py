@@ -38,7 +38,7 @@ def gate_of(layer: Any) -> Tensor:
     return (layer.steps_taken / layer.fade_steps).clamp_max(1)
 
 
-@torch.no_grad()
+@torch.inference_mode()  # A copy of a layer that was made in this mode can be updated only in it.
 def advance(layer: Any) -> None:
     """Count a step if the layer has been used. Nothing here waits for a device."""
     layer.steps_taken.add_(layer.used)

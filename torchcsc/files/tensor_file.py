@@ -34,7 +34,8 @@ def write(path: PathLike, contents: Contents) -> None:
                 "convert it to complex64"
             )
     metadata = {"format": FORMAT, "version": str(VERSION), "kind": contents.kind}
-    data = safetensors.torch.save(tensors, metadata | {"settings": json.dumps(contents.settings)})
+    settings = json.dumps(contents.settings, default=lambda number: number.item())  # NumPy's
+    data = safetensors.torch.save(tensors, metadata | {"settings": settings})
     with atomic_write(path) as temporary:
         temporary.write_bytes(data)
 

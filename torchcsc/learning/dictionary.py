@@ -30,9 +30,8 @@ PAPER_SCALES = {8: 16, 12: 32, 16: 48}
 WAVEFORM_CROP = 32  # Without the smooth filter, a 1-D crop is at least this many filters long.
 REVIEW_EVERY = 25  # This many steps pass between the searches for local minima.
 LAST_REVIEW = 0.8  # After this share of the steps, the filters are left to settle.
-SETTLING = (
-    4  # Then an automatic λ gets so many times the iterations, since blurred codes bias filters.
-)
+# Meanwhile an automatic λ gets so many times the iterations, since unconverged codes bias filters.
+SETTLING = 4
 QUIET_FROM = 0.5  # After this share of the steps, an automatic λ follows the noise alone.
 FULL_RATE = 0.01  # From this learning rate up, the filters take the whole least-squares step.
 STARTS = ("auto", "random", "data")
@@ -136,44 +135,35 @@ def learn_dictionary(
         filters = _drawn_filters(scales, examples, from_data, random)
     else:
         filters = _matched(given, examples)
-    update = FilterUpdate(
-        [scale.to(device) for scale in filters], Constraints(smooth, rank_one, nonnegative_filters)
-    )
-    review = Review(waveforms=not smooth, nonnegative=nonnegative)
-    history = []
+    constraints = Constraints(smooth, rank_one, nonnegative_filters)
+    update = FilterUpdate([scale.to(device) for scale in filters], constraints)
+    review, history = Review(waveforms=not smooth, nonnegative=nonnegative), []
 
     numbers = trange(steps, disable=None if progress else True)
-    for step, (crops, mask) in zip(
-        numbers, examples.batches(batch_size, random, device), strict=False
-    ):
+    batches = examples.batches(batch_size, random, device)
+    for step, (crops, mask) in zip(numbers, batches, strict=False):
         units = loud = per_sample(crops.new_full((len(crops),), unit), crops)
         if follows_noise:
             # Loud waveforms are learned best at a large λ, and quiet ones need a small one.
             quiet, loud = robust.lam_of_each(crops, mask, width, unit)
             units = loud * (quiet / loud) ** min(step / (QUIET_FROM * steps), 1)
-        crops, weight = (
-            crops / units,
-            torch.ones_like(crops) if mask is None else mask.square(),
-        )
+        crops, weight = crops / units, torch.ones_like(crops) if mask is None else mask.square()
+        settling = follows_noise and step >= LAST_REVIEW * steps
         layer = MaskedCSC(
             _assembled(update.filters, smooth),
             lam / unit,
-            iterations=iterations
-            * (SETTLING if follows_noise and step >= LAST_REVIEW * steps else 1),
+            iterations=iterations * (SETTLING if settling else 1),
             padding=width,
             nonnegative=nonnegative,
             fidelity=robust.Huber() if automatic else "l2",
         )
         # The layer squares the mask for the squared error only.
         solution = layer.solve(crops, weight if automatic and mask is not None else mask)
-        observed = max(int(weight.count_nonzero()), 1)
-        history.append(
-            float(units.flatten().cpu().double() ** 2 @ solution.objective.cpu().double())
-            / observed
-        )
+        objective = units.flatten().cpu().double() ** 2 @ solution.objective.cpu().double()
+        history.append(float(objective) / max(int(weight.count_nonzero()), 1))
 
-        codes = trusted = solution.codes[:, examples.channels if smooth else 0 :]
         residual = crops - solution.reconstruct()
+        codes = trusted = solution.codes[:, examples.channels if smooth else 0 :]
         if automatic:
             errors = (weight > 0) * residual * (units / loud)
             leverage = robust.leverage_weights(codes, width)

@@ -165,7 +165,7 @@ def centred(light: np.ndarray, reach: Sequence[int] | None = None) -> np.ndarray
 def resampled_at(image: np.ndarray, centre: np.ndarray, reach: Sequence[int]) -> np.ndarray:
     """Interpolate the samples within ``reach`` of a fractional place, with zeros outside."""
     shape, corner = tuple(2 * n + 1 for n in reach), centre - reach
-    return ndimage.affine_transform(image, np.ones(image.ndim), corner, shape, mode="grid-constant")
+    return ndimage.affine_transform(image, np.eye(image.ndim), corner, shape, mode="grid-constant")
 
 
 def _checked(image: Any, place: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

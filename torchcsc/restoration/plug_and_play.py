@@ -22,9 +22,7 @@ Denoise = Callable[[Tensor, Tensor | None], Tensor]  # takes real images and the
 ITERATIONS, LAST_ITERATIONS = 28, 4  # The last ones use the hidden samples too.
 DECAY = 0.85  # of the denoiser's level in each iteration, until it meets the noise
 PRIOR_WEIGHT = 0.23
-SMOOTHNESS = (
-    0.03  # the weight of the first guess's squared gradient, over the data term's curvature
-)
+SMOOTHNESS = 0.03  # the weight of the first guess's squared gradient, over the data's curvature
 HIDDEN_SHARE = 0.03
 SEED = 918273645  # Noise that was simulated from the same seed would depend on what is hidden.
 PHASE_SCALE = 4  # pixels over which the phase of a complex image is smoothed

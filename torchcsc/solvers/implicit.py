@@ -50,7 +50,7 @@ class _Adjoint:
         moves = [a - b for a, b in zip(outputs[images], point[images], strict=True)]
         drift = _norm(moves) / _norm(point[images])
         unit = magnitude(torch.cat([grad.abs().flatten(1).amax(1, True) for grad in grads], dim=1))
-        term: Tensors = [grad / per_sample(unit, grad) for grad in grads]
+        term: Tensors = tuple(grad / per_sample(unit, grad) for grad in grads)
         total = [grad.clone() for grad in term]
         residual = first = _norm(term)
         # The terms vanish at different rates in different units, so compare with the largest.

@@ -43,13 +43,12 @@ def choose_lam(observation: Observation, noise: Any, settings: Settings, solve: 
         raise ValueError("lam='auto' is for Gaussian noise, and so needs fidelity='l2'")
     if not len(observation.guess):
         return observation.guess.new_zeros(0)
-    risk = _Risk(
-        observation, noise, solve, min(max(settings.iterations // SHARE, 1), MOST_ITERATIONS)
-    )
+    iterations = min(max(settings.iterations // SHARE, 1), MOST_ITERATIONS)
+    risk = _Risk(observation, noise, solve, iterations)
     unit = risk.typical_correlation(settings.backend)
-    points = (
-        unit.new_tensor([FIRST_STEP, 0]).expand(len(unit), 2) + math.log(FIRST_LAM) - FIRST_STEP
-    )
+    # Points are logarithms of λ in that unit, and values are their risks: (batch, trials).
+    first = math.log(FIRST_LAM)
+    points = unit.new_tensor([first, first - FIRST_STEP]).expand(len(unit), 2)
     values = torch.stack([risk(unit * point.exp()) for point in points.T], dim=1)
     for _ in range(TRIALS - 2):
         point = _next_point(points, values)
@@ -64,11 +63,8 @@ class _Risk:
     def __init__(
         self, observation: Observation, noise: Any, solve: Solver, iterations: int
     ) -> None:
-        self.problem, self.solve, self.iterations = (
-            observation.problem.detached(),
-            solve,
-            iterations,
-        )
+        self.problem = observation.problem.detached()
+        self.solve, self.iterations = solve, iterations
         self.starts: list[Tensor | Outcome] = [observation.guess.detach()] * 2
         self.values, weights = self.problem.data.samples()
         self.weights, seen = weights / magnitude(weights), weights > 0
@@ -85,9 +81,8 @@ class _Risk:
             self.knows_noise = torch.ones_like(level, dtype=torch.bool)
         least = LEAST_NOISE + LEAST_NOISE_WITH_HOLES * missing
         self.noise = level.maximum(least * _deviation(self.values, seen))[:, None]
-        signs = torch.randint(
-            2, seen.shape[1:], generator=torch.Generator().manual_seed(SEED), device="cpu"
-        )
+        random = torch.Generator().manual_seed(SEED)
+        signs = torch.randint(2, seen.shape[1:], generator=random, device="cpu")
         self.probe = (2 * signs - 1).to(self.values) * seen
         change = PERTURBATION * self.noise * self.probe / self.weights.where(seen, 1)
         self.terms = self.problem.data, self.problem.data.shifted(change)
@@ -97,16 +92,10 @@ class _Risk:
         problem, zeros = self.problem, torch.zeros_like(self.terms[0].signal)
         gradient = (self.terms[1].gradient(zeros) - self.terms[0].gradient(zeros)) / PERTURBATION
         unit, penalised = magnitude(gradient), problem.sparsity > 0
-        each = correlations(
-            problem,
-            linear_bank(problem.request(False), backend),
-            gradient / unit,
-        )
+        each = correlations(problem, linear_bank(problem.request(False), backend), gradient / unit)
         each = each.div_(problem.sparsity.where(penalised, torch.inf)).flatten(1)
-        codes = (
-            penalised.to(each.dtype).flatten(1).mean(1) * problem.sparsity.shape[1] * self.positions
-        )
-        return unit.flatten() * each.norm(dim=1) / codes.clamp_min(1).sqrt()
+        filters = penalised.to(each.dtype).flatten(2).mean(2).sum(1)
+        return unit.flatten() * each.norm(dim=1) / (filters * self.positions).clamp_min(1).sqrt()
 
     def __call__(self, lam: Tensor) -> Tensor:
         sparsity, fits = self.problem.sparsity * per_sample(lam, self.problem.sparsity), []

@@ -36,7 +36,7 @@ from torchcsc.solvers.objective import Problem
 from torchcsc.solvers.solution import Solution, cropped_codes
 from torchcsc.solvers.starts import STARTS, Start
 from torchcsc.solvers.state import Rho
-from torchcsc.solvers.step import Step
+from torchcsc.solvers.step import CodeStep, Step
 from torchcsc.terms import Fidelity, Penalty, Squares
 from torchcsc.unrolling.ista import IstaSteps
 from torchcsc.unrolling.reweighting import (
@@ -172,16 +172,15 @@ class UnrolledCSC(DictionaryModule):
         def copies(count: int) -> nn.ParameterList:
             return nn.ParameterList(filters.detach().clone() for _ in range(count))
 
-        self.earlier_dictionaries = copies(
-            (stages - 1) * (dictionary_mode in ("per_stage", "untied"))
-        )
-        self.analysis_dictionaries = copies(stages * (dictionary_mode == "untied"))
+        untied = dictionary_mode == "untied"
+        own_synthesis = untied or dictionary_mode == "per_stage"
+        self.earlier_dictionaries = copies(stages - 1 if own_synthesis else 0)
+        self.analysis_dictionaries = copies(stages if untied else 0)
         schedule = Schedule if method == "md" else IstaSchedule
         self.schedules = nn.ModuleList(schedule(filters) for _ in range(stages))
-        width = 0 if isinstance(reweighting, str) else reweighting
-        self.reweighters = nn.ModuleList(
-            Reweighter(filters, width) for _ in range(stages if width else 0)
-        )
+        self.reweighters = nn.ModuleList()
+        if reweighting and not isinstance(reweighting, str):
+            self.reweighters.extend(Reweighter(filters, reweighting) for _ in range(stages))
         if reweighting == "neighbours":
             every_other = ((stages - index) % 2 for index in range(stages))
             thresholds = [NeighbourThresholds(filters) if has else None for has in every_other]
@@ -224,9 +223,8 @@ class UnrolledCSC(DictionaryModule):
         noise = REFERENCE_NOISE if noise is None else noise
         with full_precision(device):
             given = signal, mask, psf, self.dictionary, self._layout, self.alpha
-            observation = build_problem(
-                *given, self._formulation(psf is None and operator is None), noise, operator
-            )
+            form = self._formulation(plain=psf is None and operator is None)
+            observation = build_problem(*given, form, noise, operator)
             self._require_suitable(observation)
             if autocast and observation.guess.dtype == torch.float32:
                 observation = observation._replace(code_dtype=torch.get_autocast_dtype(device.type))
@@ -234,45 +232,11 @@ class UnrolledCSC(DictionaryModule):
 
     def build_stages(self, observation: Observation) -> Iterator[Stage]:
         """Yield the stages of one pass. A subclass may replace their steps; see ``Stage``."""
-        features, dtype = conditions_of(observation), observation.guess.dtype
-        sparsity, rho = (self.lam * self.alpha).to(dtype), self.rho.to(dtype)
-        recording = records_gradient(
-            *observation.problem.tensors(), observation.guess, features, *self.parameters()
-        )
-        # Under autocast the codes are narrower, unless they go to a user's thresholds or penalty.
-        own = observation.problem.penalty is not None or (
-            self.thresholds is not None and not self.reweighting
-        )
-        code_dtype = dtype if own else observation.code_dtype or dtype
-        ista = IstaSteps(observation) if self.method == "ista" else None
-        if ista is not None:
-            features = IstaSchedule.extended(features, ista.wiener is not None)
-        reweight = Reweighting(features, self.alpha > 0) if self.reweighters else None
-        for index, schedule in enumerate(self.schedules):
-            problem, penalties = self._problem_of(
-                index, observation, *schedule(features, sparsity, rho)
-            )
-            if ista is None:
-                step = self._admm_step(problem, penalties, recording, code_dtype)
-                code_step = step.code_step
-                stage = Stage(
-                    step.data_step, code_step, problem, penalties, step.data_step.E, self.restart
-                )
-            else:
-                analysis = self._scales_of(self.analysis_dictionaries, index, problem)
-                code_step = ista.code_step(problem, analysis, penalties, code_dtype)
-                stage = Stage(ista.data_step(penalties, index == 0), code_step, problem, penalties)
+        build = self._admm_stages if self.method == "md" else self._ista_stages
+        for index, stage in enumerate(build(observation)):
             each = isinstance(self.thresholds, nn.ModuleList)
             module = cast(nn.ModuleList, self.thresholds)[index] if each else self.thresholds
-            if module is not None:
-                code_step.shrinkage = with_thresholds_of(
-                    module, code_step.shrinkage, stage, observation.noise
-                )
-            if reweight is not None:
-                code_step.shrinkage = code_step.shrinkage._replace(
-                    reweight=partial(reweight, self.reweighters[index])
-                )
-            yield stage
+            yield stage if module is None else with_thresholds_of(module, stage, observation.noise)
 
     @torch.no_grad()
     def stage_parameters(
@@ -336,18 +300,51 @@ class UnrolledCSC(DictionaryModule):
         problem = build_problem(signal, None, None, filters, self._layout, self.alpha, form).problem
         return safe_rho(problem, linear_bank(problem.request(True), "fft")).y1
 
-    def _problem_of(
-        self, index: int, observation: Observation, sparsity: Tensor, rho: Rho
-    ) -> tuple[Problem, Rho]:
-        """Return a stage's problem and penalties, given what its schedule gave."""
-        problem, ratio = observation.problem, rho.ratio
-        if problem.is_complex():  # The real and the imaginary part share them.
-            sparsity, ratio = (x.repeat_interleave(2, 1) for x in (sparsity, ratio))
-        if problem.penalty is not None and not problem.penalty.per_map:
-            ratio = ratio.mean(1, keepdim=True).expand_as(ratio)
-        scales = self._scales_of(self.earlier_dictionaries, index, problem)
-        problem = problem._replace(scales=scales, sparsity=per_sample(sparsity, observation.guess))
-        return problem, Rho(rho.y1, ratio)
+    def _admm_stages(self, observation: Observation) -> Iterator[Stage]:
+        features, guess = conditions_of(observation), observation.guess
+        inputs = *observation.problem.tensors(), guess, features, *self.parameters()
+        reweight = Reweighting(features, self.alpha > 0) if self.reweighters else None
+        for index, (problem, rho) in enumerate(self._problems(observation, features)):
+            request = problem.request(records_gradient(*inputs))
+            if self.thresholds is not None:
+                request = request._replace(recording=True, has_prox=True)
+            elif self._in_cells(problem):
+                request = request._replace(cell_dtype=observation.code_dtype or guess.dtype)
+            step = Step(problem, rho, choose_bank(request).build(request), keep_gram=True)
+            shrinkage = step.code_step.shrinkage
+            if reweight is not None:
+                shrinkage = shrinkage._replace(reweight=partial(reweight, self.reweighters[index]))
+            steps = step.data_step, CodeStep(step.bank, shrinkage)
+            yield Stage(*steps, problem, rho, step.data_step.E, self.restart)
+
+    def _ista_stages(self, observation: Observation) -> Iterator[Stage]:
+        steps, dtype = IstaSteps(observation), observation.guess.dtype
+        features = IstaSchedule.extended(conditions_of(observation), steps.wiener is not None)
+        # Under autocast the codes are narrower, unless they go to a user's penalty or thresholds.
+        if observation.problem.penalty is None and (self.thresholds is None or self.reweighting):
+            dtype = observation.code_dtype or dtype
+        for index, (problem, rho) in enumerate(self._problems(observation, features)):
+            analysis = self._scales_of(self.analysis_dictionaries, index, problem)
+            code_step = steps.code_step(problem, analysis, rho, dtype)
+            yield Stage(steps.data_step(rho, first=index == 0), code_step, problem, rho)
+
+    def _problems(
+        self, observation: Observation, features: Tensor
+    ) -> Iterator[tuple[Problem, Rho]]:
+        """Yield each stage's problem, with its own filters and λ, and its penalties."""
+        problem, guess = observation.problem, observation.guess
+        start = (self.lam * self.alpha).to(guess.dtype), self.rho.to(guess.dtype)
+        for index, schedule in enumerate(self.schedules):
+            sparsity, (y1, ratio) = schedule(features, *start)
+            if problem.is_complex():  # The real and the imaginary part share them.
+                sparsity, ratio = (x.repeat_interleave(2, 1) for x in (sparsity, ratio))
+            if problem.penalty is not None and not problem.penalty.per_map:
+                ratio = ratio.mean(1, keepdim=True).expand_as(ratio)
+            scales = self._scales_of(self.earlier_dictionaries, index, problem)
+            yield (
+                problem._replace(scales=scales, sparsity=per_sample(sparsity, guess)),
+                Rho(y1, ratio),
+            )
 
     def _scales_of(self, dictionaries: nn.ParameterList, index: int, problem: Problem) -> Scales:
         """Return a stage's own filters among these, or the problem's if it has none."""
@@ -356,14 +353,6 @@ class UnrolledCSC(DictionaryModule):
         return real_scales(
             dictionaries[index], self._layout, problem.geometry, problem.is_complex()
         )
-
-    def _admm_step(self, problem: Problem, rho: Rho, recording: bool, dtype: torch.dtype) -> Step:
-        request = problem.request(recording)
-        if self.thresholds is not None:
-            request = request._replace(recording=True, has_prox=True)
-        elif self._in_cells(problem):
-            request = request._replace(cell_dtype=dtype)
-        return Step(problem, rho, choose_bank(request).build(request), keep_gram=True)
 
     def _in_cells(self, problem: Problem) -> bool:
         """Tell whether the codes are held in 2×2 cells, which is fastest with few channels."""

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchcsc import checks
-from torchcsc.backends.bank import Shrinkage
 from torchcsc.ops.complex_maps import to_complex
 from torchcsc.ops.shrinkage import soft_threshold
 from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import may_overwrite
+from torchcsc.solvers.step import CodeStep
 from torchcsc.unrolling.schedule import CONDITIONS, noise_power_laws
 from torchcsc.unrolling.stage import Stage
 
@@ -91,11 +91,11 @@ class NeighbourThresholds(nn.Module):
         return weights.mul_(largest) if may_overwrite(weights, largest) else weights * largest
 
 
-def with_thresholds_of(
-    module: nn.Module, plain: Shrinkage, stage: Stage, noise: Tensor | None
-) -> Shrinkage:
+def with_thresholds_of(module: nn.Module, stage: Stage, noise: Tensor | None) -> Stage:
     """Let a module set the thresholds. It is told the noise if it has an argument of that name."""
     told = "noise" in inspect.signature(module.forward).parameters
+    assert isinstance(stage.code_step, CodeStep)
+    bank, plain = stage.code_step.bank, stage.code_step.shrinkage
     penalty, is_complex = stage.problem.penalty, stage.problem.is_complex()
 
     def prox(point: Tensor, last: Tensor) -> Tensor:
@@ -115,4 +115,4 @@ def with_thresholds_of(
         rho = per_sample(stage.penalties.y0(), point)
         return penalty.prox(point, 1 / rho, threshold * rho, last)
 
-    return plain._replace(prox=prox)
+    return stage._replace(code_step=CodeStep(bank, plain._replace(prox=prox)))
