@@ -16,7 +16,7 @@ RUNS = {
         ["false_edge['zero_pad'] > 0.02", "abs(false_edge['symmetric']) < 0.001"],
     ),
     "codes": (
-        "size, steps = 48, 25",
+        "size, steps = 64, 60",
         [
             "fusion['fused'] > max(fusion['left in focus'], fusion['right in focus']) + 1",
             "parts['cartoon'] > parts['mixture'] + 3",
