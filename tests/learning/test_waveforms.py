@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 from torchcsc import Dictionary, MaskedCSC, save_dictionary
 from torchcsc.learning import learn_dictionary
 from torchcsc.learning.filter_update import Constraints, FilterUpdate, Statistics
-from torchcsc.learning.local_minima import Review, likeness
+from torchcsc.learning.local_minima import DUPLICATE_CORRELATION, Review, peak_correlations
 from torchcsc.learning.robust import automatic_lam
 from torchcsc.ops.boundary import padded_window
 
@@ -154,8 +154,10 @@ def test_only_the_less_used_of_two_shifted_copies_is_a_duplicate():
     shape = torch.tensor([0.0, 0, 1, 2, -2, 0, 0, 0]) / 3
     filters = [torch.stack([shape, shape.roll(2), -shape, torch.ones(8) / 8**0.5])[:, None]]
     use = torch.tensor([2.0, 3, 1, 1])
-    assert (likeness(filters, use, True) > 0.99).tolist() == [True, False, False, False]
-    assert (likeness(filters, use, False) > 0.99).tolist() == [True, False, True, False]
+    signed, unsigned = (peak_correlations(filters, use, x) for x in (True, False))
+    for limit in (0.9, DUPLICATE_CORRELATION, 0.99):
+        assert (signed > limit).tolist() == [True, False, False, False]
+        assert (unsigned > limit).tolist() == [True, False, True, False]
 
 
 @settings(max_examples=15)

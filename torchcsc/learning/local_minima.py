@@ -53,7 +53,7 @@ class Review:
         """
         use, revised = self.use, [scale.clone() for scale in filters]
         if self.waveforms:
-            similar = likeness(filters, use, self.nonnegative)
+            similar = peak_correlations(filters, use, self.nonnegative)
             use = use.masked_fill(similar > DUPLICATE_CORRELATION, 0)
             mean_residual = self.correlation / self.energy.clamp_min(1e-20)
             around = mean_residual.split([len(scale) for scale in filters])
@@ -126,7 +126,7 @@ def expected_use(patches: Tensor, residual: Tensor, nonnegative: bool) -> Tensor
     return codes.flatten(1).sort(descending=True).values[:, 3 ** len(size) :].sum(1)
 
 
-def likeness(filters: Sequence[Tensor], use: Tensor, nonnegative: bool) -> Tensor:
+def peak_correlations(filters: Sequence[Tensor], use: Tensor, nonnegative: bool) -> Tensor:
     """Return each filter's best correlation, at any shift, with one that is used more: ``(M,)``."""
     stacked = stack_scales(filters)
     grid = [2 * width for width in stacked.shape[2:]]
