@@ -1,4 +1,4 @@
-"""The clock of ``preserve``: each optimiser step moves on the layers that took part in it."""
+"""The fade-in of ``preserve``: each optimiser step advances the layers that took part in it."""
 
 import weakref
 from functools import cache

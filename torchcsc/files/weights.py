@@ -78,7 +78,7 @@ def save_model(model: Model, path: PathLike) -> None:
         )
     if callable(model.init):
         raise ValueError("model has a function as init, which a file cannot hold; use a named one")
-    if part := own_part(model):
+    if part := custom_part(model):
         raise ValueError(f"a file cannot hold the model's own {part}; store its state_dict")
     settings = {name: getattr(model, name) for name in model.stored_arguments}
     settings |= dict(record.settings) | {"layout": layout_of(model.scales())}
@@ -88,13 +88,13 @@ def save_model(model: Model, path: PathLike) -> None:
     tensor_file.write(path, Contents(record.kind, settings, model.state_dict()))
 
 
-def own_part(model: Any) -> str | None:
+def custom_part(model: Any) -> str | None:
     """Name a part of the model that is the user's code, and so cannot be written to a file."""
     record, kind = record_of(model), parametrize.type_before_parametrizations(model)
     if record is None or (record.network is MaskedCSC and kind is not MaskedCSC):
         return "class"
     constraints = [x for chain in getattr(model, "parametrizations", {}).values() for x in chain]
-    is_own = {
+    is_custom = {
         "init": callable(model.init),
         "fidelity": not isinstance(getattr(model, "fidelity", ""), str),
         "penalty": getattr(model, "penalty", None) is not None,
@@ -103,7 +103,7 @@ def own_part(model: Any) -> str | None:
         is not getattr(record.network, "build_stages", None),
         "parametrization": any(not isinstance(x, UnitNorm) for x in constraints),
     }
-    return next((name for name, own in is_own.items() if own), None)
+    return next((name for name, custom in is_custom.items() if custom), None)
 
 
 def locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:

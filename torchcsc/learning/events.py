@@ -86,10 +86,8 @@ def find_events(
 
     widths = [scale.shape[-1] for scale in dictionary.filters for _ in scale]
     width, given_lam = max(compress(widths, penalised.tolist())), robust.checked_lam(lam)
-    norm, sample = (
-        float(filters[penalised].flatten(1).norm(dim=1).max()),
-        recording.sample(SAMPLE_LENGTH * width),
-    )
+    norm = float(filters[penalised].flatten(1).norm(dim=1).max())
+    sample = recording.sample(SAMPLE_LENGTH * width)
     if given_lam is None:
         # The signal is coded in units of the λ for filters of unit norm. Noise alone hardly ever
         # passes the universal threshold (Donoho and Johnstone, 1994).

@@ -67,7 +67,7 @@ def clipped(crops: Tensor, mask: Tensor | None) -> Tensor:
     return values.clamp(-limit, limit)
 
 
-class Range(NamedTuple):
+class LamRange(NamedTuple):
     """Two values of λ for filters of unit norm."""
 
     quiet: float  # just above the noise
@@ -76,7 +76,7 @@ class Range(NamedTuple):
 
 def automatic_lam(
     crops: Tensor, mask: Tensor | None, width: int, deviations: float = NOISE_MULTIPLE
-) -> Range:
+) -> LamRange:
     """Choose λ for filters of this width, from crops ``(B, C, *size)``.
 
     The quiet one is so many ``deviations`` of the noise, which is measured in the quietest
@@ -92,22 +92,20 @@ def automatic_lam(
         raise ValueError("lam='auto' needs a signal that varies, but it is constant where sampled")
     # The median absolute difference of white Gaussian noise is 0.954 standard deviations.
     white = float(values.diff().abs().nanmedian().nan_to_num()) / 0.954
-    count, strong = (
-        values.shape[1] * windows.shape[-len(axes) :].numel(),
-        _quantile(variances, WINDOW_QUANTILE),
-    )
+    count = values.shape[1] * windows.shape[-len(axes) :].numel()
+    strong = _quantile(variances, WINDOW_QUANTILE)
     amplitude = (count * max(strong - white**2, 0)) ** 0.5
     # What looks like noise may be rough waveforms, which too large a λ would leave uncoded.
     loud = max(AMPLITUDE_SHARE * amplitude, min(deviations * white, (count * strong) ** 0.5 / 2))
     noise = max(white, _quantile(variances, QUIET_QUANTILE) ** 0.5)
-    return Range(min(max(deviations * noise, LEAST_SHARE * amplitude), loud), loud)
+    return LamRange(min(max(deviations * noise, LEAST_SHARE * amplitude), loud), loud)
 
 
 def lam_of_each(
     crops: Tensor, mask: Tensor | None, width: int, usual: float
 ) -> tuple[Tensor, Tensor]:
     """Return each crop's quiet and loud λ as ``(B, 1, …)``, so that its gain does not matter."""
-    ranges = [Range(usual, usual)] * len(crops)
+    ranges = [LamRange(usual, usual)] * len(crops)
     for index, crop in enumerate(crops.split(1)):
         with suppress(ValueError):  # A constant crop keeps the usual one.
             ranges[index] = automatic_lam(crop, None if mask is None else mask[index, None], width)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcsc.files import tensor_file
-from torchcsc.files.weights import own_part, save_model
+from torchcsc.files.weights import custom_part, save_model
 from torchcsc.learning.recipes import Recipe
 
 Batches = Callable[[int, range], Any]
@@ -68,7 +68,7 @@ class Task(nn.Module):
 
     def save(self, path: Path) -> None:
         """Write a file for ``load_model`` if the model allows it, or else its ``state_dict``."""
-        if own_part(self.model) is None:
+        if custom_part(self.model) is None:
             save_model(self.model, path)
         else:
             tensor_file.write(path, tensor_file.Contents("state_dict", {}, self.model.state_dict()))

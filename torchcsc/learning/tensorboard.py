@@ -14,7 +14,6 @@ from torchcsc.learning.task import Task
 from torchcsc.unrolling.network import UnrolledCSC
 
 PICTURES = 4
-NOISE = 0.02  # Where λ and ρ depend on the noise level, they are logged at this one.
 
 
 @torch.no_grad()
@@ -41,12 +40,15 @@ def log(task: Task, row: dict[str, Any], folder: Path) -> None:
 
 
 def _hyperparameters(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    """Yield λ and ρ of each layer or stage in the model, as means over the filters."""
+    """Yield λ and ρ of each layer or stage in the model, as means over the filters.
+
+    Where they depend on the noise, they are those at the default level of ``stage_parameters``.
+    """
     for path, module in model.named_modules():
         prefix = f"{path} " if path else ""
         if not isinstance(module, MaskedCSC | UnrolledCSC):
             continue
-        for name, rows in zip(("lam", "rho"), module.stage_parameters(NOISE), strict=False):
+        for name, rows in zip(("lam", "rho"), module.stage_parameters(), strict=False):
             if isinstance(module, MaskedCSC):  # All its iterations are alike.
                 yield f"{name}/{prefix}layer", rows.mean()
             else:

@@ -109,8 +109,8 @@ def train_model(
 
 def _rate_for(model: nn.Module, is_new: bool) -> float:
     """Return the peak learning rate for a recipe that gives none."""
-    is_delicate = isinstance(model, Photo2CSC) or getattr(model, "method", None) == "ista"
-    return RECIPE.learning_rate if is_delicate and not is_new else float(Recipe.learning_rate)
+    needs_low_rate = isinstance(model, Photo2CSC) or getattr(model, "method", None) == "ista"
+    return RECIPE.learning_rate if needs_low_rate and not is_new else float(Recipe.learning_rate)
 
 
 def _trainable(start: Any, recipe: Recipe) -> nn.Module:

@@ -46,7 +46,7 @@ def threshold_gradients(
 
 
 def _may_be_zero(threshold: Tensor) -> bool:
-    """The least value is found several times as fast as a flag for each."""
+    """Return False only if all thresholds are known to be positive, which is asked on a CPU."""
     return not (
         threshold.is_cpu and has_values(threshold) and threshold.numel() and threshold.min() > 0
     )

@@ -60,7 +60,7 @@ def restore_through(
     # The data step puts noise only into the pixels that the operator sees.
     probe = torch.rand(image.shape[1:], generator=random, dtype=torch.float32).to(image)
     seen = window.crop(whole.hessian()(probe.expand_as(image))) != 0
-    dilution = seen.to(sigma.dtype).flatten(1).mean(1).sqrt()
+    seen_share = seen.to(sigma.dtype).flatten(1).mean(1)
     for number in range(ITERATIONS):
         early = number < ITERATIONS - LAST_ITERATIONS
         if noise is None and early and number:  # The first guess may fit the noise as well.
@@ -75,13 +75,11 @@ def restore_through(
         fitted = (part if early else whole).prox(rho)(image, fitted)[0]
         # Flips keep the denoiser's errors from adding up at the same places.
         axes = [axis for axis in (2, 3) if number >> (axis - 2) & 1]
-        flipped = fitted.flip(axes)
+        flipped, rms_sigma = fitted.flip(axes), seen_share.sqrt() * sigma
         if is_complex:
-            image = to_real(denoise_complex(denoise, to_complex(flipped), dilution * sigma)).flip(
-                axes
-            )
+            image = to_real(denoise_complex(denoise, to_complex(flipped), rms_sigma)).flip(axes)
         else:
-            image = denoise(flipped, dilution * sigma).flip(axes)
+            image = denoise(flipped, rms_sigma).flip(axes)
         if progress is not None:
             progress((number + 1) / ITERATIONS)
     image = to_complex(window.crop(image)) if is_complex else window.crop(image)

@@ -41,14 +41,13 @@ class Observation(NamedTuple):
 
     def lam_on_grid(self, lam: Tensor) -> Tensor:
         """Shape λ as a factor on the sparsity. It is a number, one for each sample, or a map."""
-        problem, parts = self.problem, 2 if self.problem.is_complex() else 1
-        batch, filters = len(self.guess), problem.sparsity.shape[1] // parts
+        problem, batch = self.problem, len(self.guess)
         if lam.ndim == 1:
             checks.one_or_each("lam", len(lam), batch)
             lam = per_sample(lam, self.guess)
         window = problem.geometry.of_codes(self.window)
-        lam = _on_grid("lam", lam.to(self.guess.dtype), batch, filters, window)
-        return lam if lam.shape[1] == 1 or parts == 1 else lam.repeat_interleave(parts, 1)
+        lam = _on_grid("lam", lam.to(self.guess.dtype), batch, problem.filter_count(), window)
+        return lam.repeat_interleave(2, 1) if problem.is_complex() and lam.shape[1] > 1 else lam
 
     def gradient(self, image: Tensor) -> Tensor:
         """Return the gradient of ``½‖W(A image − s)‖²``, for an image on the padded grid."""

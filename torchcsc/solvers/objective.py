@@ -32,6 +32,16 @@ class Problem(NamedTuple):
     def is_complex(self) -> bool:
         return isinstance(self.penalty, Modulus)
 
+    def filter_count(self) -> int:
+        """Return the number of the caller's filters. A complex one is held as two real ones."""
+        return self.sparsity.shape[1] // (2 if self.is_complex() else 1)
+
+    def allowed_ratio(self, ratio: Tensor) -> Tensor:
+        """Return ``Rho.ratio``, averaged over the filters if the penalty needs one step for all."""
+        if self.penalty is None or self.penalty.per_map:
+            return ratio
+        return ratio.mean(1, keepdim=True).expand_as(ratio)
+
     def is_lasso(self) -> bool:
         """Return whether the terms are the squared error and the ℓ1 norm."""
         is_l1 = self.penalty is None or type(self.penalty) in (Penalty, Modulus)

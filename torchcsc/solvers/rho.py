@@ -45,14 +45,11 @@ def automatic_rho(problem: Problem, alpha: Tensor | None = None) -> Rho:
     each, typical = thresholds(alpha / magnitude(alpha))
     redundancy = max(energy.shape[1] / data.signal.shape[1] / problem.geometry.phases, 1)
     ratio = redundancy**0.6 * energy * (each / (typical[:, None] + TINY) + FREE_RATIO**2).sqrt()
-    if problem.penalty is not None and not problem.penalty.per_map:
-        ratio = ratio.mean(1, keepdim=True).expand_as(ratio)
+    ratio = problem.allowed_ratio(ratio)
 
     weight, mean, contrast = _moments(data)
-    weight, typical = (
-        weight * data.fidelity.stiffness(mean, contrast),
-        thresholds(problem.sparsity)[1],
-    )
+    weight = weight * data.fidelity.stiffness(mean, contrast)
+    _, typical = thresholds(problem.sparsity)
     least = typical / 100 + torch.finfo(typical.dtype).tiny
     strength = typical / torch.maximum(weight * contrast, least)
     return Rho(0.8 * redundancy**-0.2 * weight * (strength + 1e-4).sqrt(), ratio)

@@ -145,7 +145,7 @@ class Solution:
     def _real(self, codes: Tensor) -> Tensor:
         problem, window = self._problem, self._code_window()
         maps = checks.batched("codes", codes, len(window.grid), complex=True)
-        filters = problem.sparsity.shape[1] // (1 + problem.is_complex())
+        filters = problem.filter_count()
         return real_codes("codes", maps, filters, window, problem.data.signal, problem.is_complex())
 
     def _code_window(self) -> Window:

@@ -120,9 +120,8 @@ def _estimated_noise(
     Otherwise it comes from the differences between neighbours, and only says where to search.
     """
     data, window = observation.problem.data, observation.window
-    rough = torch.stack(
-        [_median_step(row[weight > 0]) for row, weight in zip(values, weights, strict=True)]
-    )
+    observed = (row[weight > 0] for row, weight in zip(values, weights, strict=True))
+    rough = torch.stack([_noise_from_differences(samples) for samples in observed])
     if isinstance(data, Measurement) or len(window.size) != 2:
         return rough, torch.zeros_like(rough, dtype=torch.bool)
     image, weight = (
@@ -132,8 +131,8 @@ def _estimated_noise(
     return measure_noise(image, None).where(whole, rough), whole
 
 
-def _median_step(samples: Tensor) -> Tensor:
-    """Return the level of white noise whose steps have the same median size."""
+def _noise_from_differences(samples: Tensor) -> Tensor:
+    """Return the level of white noise with the same median absolute difference."""
     return samples.diff().abs().median().nan_to_num() / (0.6745 * math.sqrt(2))
 
 

@@ -56,7 +56,7 @@ def _checked_codes(given: Tensor, observation: Observation) -> Tensor:
     checks.finite("warm_start", codes)
     checks.one_or_each("warm_start", len(codes), len(like))
     codes = window.pad(codes) if codes.shape[2:] == window.size else codes
-    filters = problem.sparsity.shape[1] // (1 + problem.is_complex())
+    filters = problem.filter_count()
     codes = real_codes("warm_start", codes, filters, window, like, problem.is_complex())
     return codes.expand(len(like), *codes.shape[1:]).contiguous()
 

@@ -51,7 +51,7 @@ from torchcsc.unrolling.schedule import (
     Schedule,
     conditions_for,
     conditions_of,
-    stacked,
+    stack_stages,
 )
 from torchcsc.unrolling.stage import Stage, solution_of
 
@@ -251,7 +251,7 @@ class UnrolledCSC(DictionaryModule):
         features = conditions_for(noise, psf, self.dictionary)
         if self.method == "ista":
             features = IstaSchedule.extended(features, psf is not None)
-        return stacked(x(features, self.lam * self.alpha, self.rho) for x in self.schedules)
+        return stack_stages(x(features, self.lam * self.alpha, self.rho) for x in self.schedules)
 
     def extra_repr(self) -> str:
         fields = [f"filters={tuple(self.dictionary.shape)}"]
@@ -283,8 +283,8 @@ class UnrolledCSC(DictionaryModule):
     def _formulation(self, plain: bool) -> Formulation:
         """``plain`` says that there is no PSF or operator."""
         form = checked_form(self, "md")._replace(padding=self.padding)
-        is_loop = self.method == "ista" and plain and isinstance(form.fidelity, Squares)
-        if is_loop and self.init in ("symmetric", "zero_pad", "zeros"):
+        is_plain_ista = self.method == "ista" and plain and isinstance(form.fidelity, Squares)
+        if is_plain_ista and self.init in ("symmetric", "zero_pad", "zeros"):
             padding = "least" if self.padding == "auto" else self.padding
             return form._replace(init="zero_pad", padding=padding)
         return form
@@ -303,9 +303,10 @@ class UnrolledCSC(DictionaryModule):
     def _admm_stages(self, observation: Observation) -> Iterator[Stage]:
         features, guess = conditions_of(observation), observation.guess
         inputs = *observation.problem.tensors(), guess, features, *self.parameters()
+        recording = records_gradient(*inputs)
         reweight = Reweighting(features, self.alpha > 0) if self.reweighters else None
         for index, (problem, rho) in enumerate(self._problems(observation, features)):
-            request = problem.request(records_gradient(*inputs))
+            request = problem.request(recording)
             if self.thresholds is not None:
                 request = request._replace(recording=True, has_prox=True)
             elif self._in_cells(problem):
@@ -338,13 +339,9 @@ class UnrolledCSC(DictionaryModule):
             sparsity, (y1, ratio) = schedule(features, *start)
             if problem.is_complex():  # The real and the imaginary part share them.
                 sparsity, ratio = (x.repeat_interleave(2, 1) for x in (sparsity, ratio))
-            if problem.penalty is not None and not problem.penalty.per_map:
-                ratio = ratio.mean(1, keepdim=True).expand_as(ratio)
             scales = self._scales_of(self.earlier_dictionaries, index, problem)
-            yield (
-                problem._replace(scales=scales, sparsity=per_sample(sparsity, guess)),
-                Rho(y1, ratio),
-            )
+            rho = Rho(y1, problem.allowed_ratio(ratio))
+            yield problem._replace(scales=scales, sparsity=per_sample(sparsity, guess)), rho
 
     def _scales_of(self, dictionaries: nn.ParameterList, index: int, problem: Problem) -> Scales:
         """Return a stage's own filters among these, or the problem's if it has none."""

@@ -39,10 +39,8 @@ def conditions_of(observation: Observation) -> Tensor:
 
 def conditions_for(noise: float, psf: Tensor | None, dictionary: Tensor) -> Tensor:
     """Return the conditions of one sample that has this noise and PSF, and no holes."""
-    level, blur = (
-        checks.noise_levels(noise, dictionary.real[:1].to(working_dtype(dictionary.real.dtype))),
-        None,
-    )
+    one_sample = dictionary.real[:1].to(working_dtype(dictionary.real.dtype))
+    level, blur = checks.noise_levels(noise, one_sample), None
     if psf is not None:
         psf = checks.point_spread(checks.as_tensor("psf", psf, level), dictionary.ndim - 2)
         checks.one_or_each("psf", len(psf), 1)
@@ -50,7 +48,7 @@ def conditions_for(noise: float, psf: Tensor | None, dictionary: Tensor) -> Tens
     return conditions(blur, torch.zeros_like(level), level)
 
 
-def stacked(stages: Iterable[tuple[Tensor, Rho]]) -> StageParameters:
+def stack_stages(stages: Iterable[tuple[Tensor, Rho]]) -> StageParameters:
     """Gather what the schedules of all stages give for one sample."""
     rows = [(sparsity, rho.y0(), rho.y1) for sparsity, rho in stages]
     return StageParameters(*map(torch.cat, zip(*rows, strict=True)))
@@ -111,7 +109,7 @@ class IstaSchedule(Schedule):
     def forward(self, features: Tensor, sparsity: Tensor, rho: Tensor) -> tuple[Tensor, Rho]:
         level = features[:, :1]
         threshold, gain, common, fit = self._logarithms(features)
-        wiener, each = WIENER_RHO * positive(fit + 3 * level), rho * positive(-gain - common)
-        return sparsity / rho * positive(threshold + 2 * level) * each, Rho(
-            wiener[:, 0], each / wiener
-        )
+        wiener_rho = WIENER_RHO * positive(fit + 3 * level)
+        filter_rho = rho * positive(-gain - common)
+        penalties = Rho(wiener_rho[:, 0], filter_rho / wiener_rho)
+        return sparsity / rho * positive(threshold + 2 * level) * filter_rho, penalties

@@ -21,7 +21,7 @@ ImageStep = Callable[[Tensor], Tensor]
 
 
 class ResidualStep(NamedTuple):
-    """The data step of ISTA. The codes stay, and the code step adds the correlations of this."""
+    """The data step of ISTA: it gives the residual, which the code step then correlates."""
 
     residual_of: ImageStep
 

@@ -19,7 +19,7 @@ from torchcsc.unrolling.schedule import (
     Schedule,
     conditions_for,
     conditions_of,
-    stacked,
+    stack_stages,
 )
 
 
@@ -77,7 +77,7 @@ class TunedCSC(MaskedCSC):
         self, noise: float = REFERENCE_NOISE, psf: Tensor | None = None
     ) -> StageParameters:
         """Return the learned λ and ρ for this noise and PSF, which all iterations share."""
-        return stacked(
+        return stack_stages(
             [self._scheduled(conditions_for(noise, psf, self.dictionary))] * self.iterations
         )
 
