@@ -5,6 +5,7 @@ import io
 import math
 import re
 import warnings
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -16,6 +17,8 @@ from torchcsc.files.source import ContentError, SizeCheck
 from torchcsc.memory import require_memory
 
 _OUTDATED = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+_MOSAIC = ("BAYERPAT", "XBAYROFF", "YBAYROFF", "COLORTYP")
+_AXIS_KEYS = re.compile(r"(?:CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CNAME|CD|PC)\d+(?:_\d+)?[A-Z]?")
 _AXIS_TYPES = {"S": "RGB", "C": "CHANNEL", "T": "TIME", "R": "POSITION", UNKNOWN: "PAGE"}  # CTYPEn
 _LETTERS = {name: letter for letter, name in _AXIS_TYPES.items()} | {"STOKES": "C", "UTC": "T"}
 _CREATOR = "torchcsc"
@@ -74,12 +77,15 @@ def write(
     original: bytes = b"",
     index: int = 0,
     zipped: bool = False,
+    was_mosaic: bool = False,
 ) -> None:
     with warnings.catch_warnings(action="ignore"):
         parts = fits.HDUList([fits.PrimaryHDU(header=_new_header(picture))])
         if original:
             parts = fits.open(io.BytesIO(original), do_not_scale_image_data=True)
         header = parts[index].header.copy()
+        if was_mosaic:
+            _add_colour_axis(header)
         planes = np.moveaxis(picture.colour[:, :: _row_step(header)], -1, 1)
         channels = [planes.shape[1]] * (planes.shape[1] > 1)
         samples = planes.reshape(*picture.stack, *channels, *planes.shape[2:])
@@ -99,6 +105,29 @@ def write(
         parts.writeto(unzipped if zipped else file, "silentfix+ignore", checksum=checksum)
     if zipped:
         file.write(gzip.compress(unzipped.getbuffer(), 6, mtime=0))
+
+
+def enlarged(picture: Picture, factor: int) -> Picture:
+    """The header's coordinates and sections, and the extensions, describe the old pixels."""
+    return replace(picture, extras={}).without(*picture.own)
+
+
+def demosaiced(picture: Picture) -> Picture:
+    own = tuple(name for name in picture.own if not name.startswith("the colour pattern"))
+    return replace(picture, extras=picture.extras | {"was_mosaic": True}, own=own)
+
+
+def _add_colour_axis(header: fits.Header) -> None:
+    """Make RGB the third axis in place of the mosaic's pattern, and renumber the later axes."""
+    for key in _MOSAIC:
+        header.remove(key, ignore_missing=True, remove_all=True)
+    for key in sorted(set(filter(_AXIS_KEYS.fullmatch, header)), reverse=True):
+        moved = re.sub(r"\d+", lambda axis: str(int(axis[0]) + (int(axis[0]) > 2)), key)
+        if moved != key:
+            header.rename_keyword(key, moved)
+    header["CTYPE3"] = _AXIS_TYPES["S"]
+    if "WCSAXES" in header and header["WCSAXES"] > 2:
+        header["WCSAXES"] += 1
 
 
 def _new_header(picture: Picture) -> fits.Header:

@@ -13,9 +13,14 @@ _METADATA = ("alpha", "profile", "resolution", "exif", "xmp")
 
 
 class Format(NamedTuple):
+    """A format's module has ``read(file, format, check_size)`` and ``write(file, format, picture,
+    **extras)``. If its extras describe the pixels or the channels, it also has
+    ``enlarged(picture, factor)`` or ``demosaiced(picture)``, which bring them up to date.
+    """
+
     name: str
     suffixes: tuple[str, ...]
-    module: str  # has read(file, format, check_size) and write(file, format, picture, **extras)
+    module: str
     bits: int | None  # the deepest unsigned samples; None: any samples, channels and pages
     holds: tuple[str, ...] = _METADATA  # fields of a Picture
     max_side: int = 2**31 - 1

@@ -37,7 +37,8 @@ def read(file: IO[bytes], format: str, check_size: SizeCheck) -> Picture:
     check_size(axes[0] if stack else 1, *(axes[:2] if channels_last else axes[-2:]))
     file.seek(0)
     pixels = np.lib.format.read_array(file, False, max_header_size=_LONGEST_HEADER).reshape(axes)
-    extras = {"shape": shape, "channels_first": channels_first}
+    channel_axis = 0 if channels_first else -1 if channels_last else None
+    extras = {"batch_axes": batch_axes, "channel_axis": channel_axis}
     if stack:
         page = Picture.of(pixels.reshape(-1, axes[2]), format=format, extras=extras)
         return replace(page, colour=page.colour.reshape(*axes, 1))
@@ -64,8 +65,10 @@ def write(
     file: BinaryIO,
     format: str,
     picture: Picture,
-    shape: tuple[int, ...] | None = None,
-    channels_first: bool = False,
+    batch_axes: int = 0,
+    channel_axis: int | None = None,
 ) -> None:
-    pages = np.moveaxis(picture.colour, -1, 1) if channels_first else picture.pixels()
-    np.save(file, pages.reshape(shape or (*picture.stack, *pages.shape[1:])), allow_pickle=False)
+    pages = np.moveaxis(picture.colour, -1, 1) if channel_axis == 0 else picture.pixels()
+    pages = pages[..., None] if channel_axis == -1 and pages.ndim == 3 else pages
+    shape = (*[1] * batch_axes, *picture.stack, *pages.shape[1:])
+    np.save(file, pages.reshape(shape), allow_pickle=False)

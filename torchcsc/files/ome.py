@@ -127,6 +127,28 @@ def retyped(xml: str, dtype: np.dtype) -> str:
     return _PIXELS.sub(changed, xml)
 
 
+def reshaped(xml: str, samples: int, factor: int) -> tuple[str, bool]:
+    """Return the XML for images that are enlarged by ``factor``, or else have become RGB.
+
+    Also return whether it had regions of interest, which enlarging removes.
+    """
+    document: Any = minidom.parseString(xml)
+    for pixels in _find(document, "Pixels"):
+        for size in ("SizeX", "SizeY"):
+            pixels.setAttribute(size, str(factor * _number(pixels, size)))
+            if length := pixels.getAttribute(f"Physical{size}"):
+                pixels.setAttribute(f"Physical{size}", repr(float(length) / factor))
+        if factor == 1:
+            pixels.setAttribute("SizeC", str(samples * _number(pixels, "SizeC")))
+            pixels.setAttribute("Interleaved", "true")
+            for channel in _find(pixels, "Channel"):
+                channel.setAttribute("SamplesPerPixel", str(samples))
+    regions = _find(document, "ROI") + _find(document, "ROIRef") if factor > 1 else []
+    for region in regions:
+        _remove(region)
+    return document.toxml(encoding="UTF-8").decode(), bool(regions)
+
+
 def with_history(xml: str, history: str) -> str:
     """Return the XML with a line added to the Description of each Image."""
     document: Any = minidom.parseString(xml)

@@ -85,6 +85,11 @@ class Picture:
         pixels = join_alpha(self.colour, self.alpha)
         return np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
 
+    def without(self, *names: str) -> Self:
+        """Move those names from ``own`` to ``lost``, so that writing the picture warns of them."""
+        own = tuple(name for name in self.own if name not in names)
+        return replace(self, own=own, lost=(*self.lost, *(x for x in self.own if x in names)))
+
     def upright(self, orientation: object) -> Self:
         """Turn the samples as an EXIF or TIFF orientation tag says they are displayed."""
         transposed = orientation in (5, 6, 7, 8)

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -70,6 +71,11 @@ def write(file: BinaryIO, format: str, picture: Picture, kept: Sequence[Chunk] =
     for name, content in chunks:
         PngImagePlugin.putchunk(file, name, content)
     file.write(encoded[_HEADER_END:])
+
+
+def enlarged(picture: Picture, factor: int) -> Picture:
+    kept = [x for x in picture.extras["kept"] if x[0] not in _CARRIED["the calibration"]]
+    return replace(picture, extras={"kept": kept}).without("the calibration")
 
 
 def _chunks(content: memoryview) -> Iterator[tuple[bytes, memoryview]]:

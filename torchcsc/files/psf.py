@@ -111,8 +111,7 @@ def _grey(picture: Picture, ndim: int | None) -> np.ndarray:
     """Return the plane or volume of weights that a picture shows against black."""
     if picture.format == "NPY" and ndim == 3 and len(picture.colour) == 1:  # a stack read as RGB
         pixels = np.atleast_3d(picture.pixels()[0]).astype(np.float64)
-        first = picture.extras["channels_first"] or len(picture.extras["shape"]) == 2
-        return np.moveaxis(pixels, -1, 0) if first else pixels
+        return pixels if picture.extras["channel_axis"] == -1 else np.moveaxis(pixels, -1, 0)
     lengths = {letter: n for letter, n in picture.axes if n > 1}
     if len(lengths) > 1 or 1 < lengths.get("C", 0) <= 4:
         raise ContentError("it holds several PSFs, of channels or times; save each by itself")

@@ -18,7 +18,7 @@ from torchcsc.files.picture import Picture, Resolution
 from torchcsc.files.pillow import plain
 from torchcsc.files.samples import full_scale, quantise, rescale
 from torchcsc.files.source import ContentError, SizeCheck, captured_log
-from torchcsc.files.tiff_layout import describing, layout_of
+from torchcsc.files.tiff_layout import describing, layout_of, with_new_pixels
 from torchcsc.files.tiff_tags import (
     Tag,
     append_exif,
@@ -26,6 +26,7 @@ from torchcsc.files.tiff_tags import (
     orientation_of,
     read_tags,
     tags_to_write,
+    without_map_position,
 )
 
 _COLOUR_CHANNELS = {
@@ -36,6 +37,7 @@ _COLOUR_CHANNELS = {
     PHOTOMETRIC.YCBCR: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
+_ZEISS_INFO = 34412
 MOST_PAGES = 1_000_000
 MOST_CLASSIC_BYTES = 2**32 - 2**25  # of samples, beyond which offsets need BigTIFF's 64 bits
 _DNG_VERSION, _RAW_COLOURS = 50706, (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
@@ -145,6 +147,17 @@ def write(
     append_exif(file, picture)
 
 
+def enlarged(picture: Picture, factor: int) -> Picture:
+    extras = picture.extras | {"tags": without_map_position(picture.extras["tags"])}
+    picture = replace(picture, extras=extras).without("the map position")
+    return with_new_pixels(picture, factor)
+
+
+def demosaiced(picture: Picture) -> Picture:
+    extras = picture.extras | {"rgb": True, "inverted": False, "colormap": None}
+    return with_new_pixels(replace(picture, extras=extras), 1)
+
+
 def _unreduced_pages(tiff: Any) -> list[Any]:
     """List the full-size pages, refusing camera raw data and a chain of pages that loops."""
     pages: dict[int, Any] = {}
@@ -185,7 +198,7 @@ def _check_pages(pages: list[Any], file_size: int) -> None:
     first = pages[0]
     if len({kind(page) for page in pages}) > 1 or (
         first.photometric == PHOTOMETRIC.PALETTE
-        and not first.parent.is_imagej
+        and not _has_display_palette(first, first.parent.is_imagej)
         and any(not np.array_equal(page.colormap, first.colormap) for page in pages)
     ):
         raise ContentError(
@@ -223,9 +236,9 @@ def _is_cut(page: Any, file_size: int) -> bool:
 def _interpret(samples: np.ndarray, page: Any, imagej: bool) -> Picture:
     """Turn stored ``(pages, H, W, samples)`` into intensities and alpha."""
     photometric, bits, extras = page.photometric, page.bitspersample, {}
-    if photometric == PHOTOMETRIC.PALETTE and (imagej or page.parent.is_ome):
+    if _has_display_palette(page, imagej):
         # There the samples are the measurements, and the palette is only a way to show them.
-        photometric, extras = PHOTOMETRIC.MINISBLACK, {"colormap": page.colormap}
+        photometric, extras = PHOTOMETRIC.MINISBLACK, {"colormap": _whole_colormap(page)}
     if isinstance(bits, tuple):  # RGB 565, which tifffile has already widened
         bits = 8
     if bits < 8 and photometric != PHOTOMETRIC.PALETTE:
@@ -262,6 +275,19 @@ def _interpret(samples: np.ndarray, page: Any, imagej: bool) -> Picture:
     )
     picture = replace(picture, independent=colour.shape[-1] != (3 if extras["rgb"] else 1))
     return replace(picture, colour=_invert(picture)) if extras["inverted"] else picture
+
+
+def _has_display_palette(page: Any, imagej: bool) -> bool:
+    """Return whether a microscope's program wrote it, or it lacks colours for some samples."""
+    if page.photometric != PHOTOMETRIC.PALETTE:
+        return False
+    is_short = page.bitspersample > 8 and _whole_colormap(page) is None
+    return imagej or page.parent.is_ome or _ZEISS_INFO in page.tags or is_short
+
+
+def _whole_colormap(page: Any) -> np.ndarray | None:
+    """Return the palette if it has a colour for each value, as a writer needs it to."""
+    return page.colormap if np.shape(page.colormap) == (3, 2**page.bitspersample) else None
 
 
 def _invert(picture: Picture) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.parsers.expat import ExpatError
@@ -14,6 +15,7 @@ from torchcsc.files.picture import UNKNOWN, Axes, Picture
 
 _IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 _IMAGEJ_BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")
+_IMAGEJ_PLACES = ("ROI", "Overlays", "xorigin", "yorigin")  # These count pixels.
 _TIFFFILE_ESCAPES = tifffile.imagej_description((1, 1), unit="µm").isascii()
 
 
@@ -88,6 +90,20 @@ def describing(
         "description": tifffile.imagej_description(shape, axes=axes, rgb=channels > 1, **text),
         "extratags": tifffile.imagej_metadata_tag(imagej, "<"),
     }
+
+
+def with_new_pixels(picture: Picture, factor: int) -> Picture:
+    """Fit the layout to pixels that are smaller by ``factor``, or if that is 1 have become RGB."""
+    extras, marked = dict(picture.extras), False
+    if "xml" in extras:
+        extras["xml"], marked = ome.reshaped(extras["xml"], picture.colour.shape[-1], factor)
+    if factor == 1 and "axes" in extras.get("notes", {}):
+        axes = "".join(letter for letter, _ in picture.axes) + "YXS"
+        extras["notes"] = extras["notes"] | {"axes": axes}
+    if "imagej" in extras and factor > 1:
+        marked = any(key in extras["imagej"] for key in _IMAGEJ_PLACES)
+        extras["imagej"] = {k: v for k, v in extras["imagej"].items() if k not in _IMAGEJ_PLACES}
+    return replace(picture, extras=extras, lost=picture.lost + ("each ROI and origin",) * marked)
 
 
 def _with_history(notes: dict[str, Any], history: str) -> dict[str, Any]:

@@ -43,6 +43,10 @@ def read_tags(file: BinaryIO, page: Any, described: bool) -> dict[str, Any]:
     }
 
 
+def without_map_position(tags: list[Tag]) -> list[Tag]:
+    return [tag for tag in tags if tag[0] not in _GEO]
+
+
 def orientation_of(page: Any) -> object:
     return None if any(code in page.tags for code in _GEO) else page.tags.valueof(_ORIENTATION)
 

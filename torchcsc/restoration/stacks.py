@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchcsc.files.formats import FORMATS
 from torchcsc.files.picture import UNKNOWN, Picture
 from torchcsc.files.samples import quantise
 from torchcsc.models.restorer import Estimates
@@ -92,9 +93,7 @@ def outline(picture: Picture, blur: Any) -> Picture:
     shape = pages, factor * height, factor * width, 3 * channels if demosaicing else channels
     if resolution is not None:
         resolution = resolution._replace(x=factor * resolution.x, y=factor * resolution.y)
-    # A format's own metadata, such as coordinates on the sky, describe the old pixels.
-    lost = [name for name in picture.own if not demosaicing or picture.bayer not in name.split()]
-    return replace(
+    picture = replace(
         picture,
         colour=np.broadcast_to(np.fmax.reduce(picture.colour, axis=None), shape),
         resolution=resolution,
@@ -102,10 +101,11 @@ def outline(picture: Picture, blur: Any) -> Picture:
         no_data=None,
         valid=None,
         bayer=None,
-        extras={},
-        own=(),
-        lost=(*picture.lost, *lost),
     )
+    codec: Any = FORMATS[picture.format].codec() if picture.format else None
+    if demosaicing:
+        return codec.demosaiced(picture) if hasattr(codec, "demosaiced") else picture
+    return codec.enlarged(picture, factor) if hasattr(codec, "enlarged") else picture
 
 
 def _restore_part(
