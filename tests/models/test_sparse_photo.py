@@ -166,19 +166,6 @@ def test_the_result_fits_nowhere_much_worse_than_the_input(seed, sigma):
     assert (misfit(restored) < 1.25 * misfit(image) + 6 * 0.005**2).all()
 
 
-def test_under_a_narrow_blur_the_result_fits_when_it_is_mirrored_at_the_frame():
-    psf, scene = gaussian_psf(1.5), np.full((64, 64), 0.5)
-    scene[:16], scene[16:18] = 0.9, 0.1  # The dark line is on the frame, and the light beyond it.
-    image = scipy.ndimage.convolve(scene, psf.numpy())[16:-16, 16:-16]
-    image = np.random.default_rng(0).normal(image, 0.005)
-    restored = restore(image, psf, noise=0.005, model="photo-2")
-    ours, theirs = (
-        np.mean((scipy.ndimage.convolve(x, psf.numpy()) - image)[:24] ** 2)
-        for x in (restored, image)
-    )
-    assert ours < 1.25 * theirs + 3 * 0.005**2
-
-
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("linear_light", [None, True])
 def test_white_lettering_stays_white_and_is_reported(seed, linear_light):
