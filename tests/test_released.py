@@ -243,6 +243,7 @@ def test_a_name_keeps_its_weights():
     assert {x.stem: hashlib.sha256(x.read_bytes()).hexdigest()[:12] for x in files} == {
         "admm": "aef858aab7d7",
         "colour": "a9b6c332210f",
+        "grain": "2f0d3089e15c",
         "paper": "e787e00ca652",
         "photo": "fe1cf4e94441",
         "photo-2": "102419998c89",

@@ -149,6 +149,7 @@ def upgrade_pickle(module: Any) -> None:
             module.__class__ = _imported("models.photo.network").Photo2CSC
             for coder in module.coders:
                 coder.__class__ = module.coder
+            module.add_grain_estimator()
     if "Deblur" in kinds:
         search = own.pop("_search", _imported("psf.blind.estimate").Search())
         own["_search"] = search if own.pop("_blind", False) else None

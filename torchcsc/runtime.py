@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -160,3 +161,9 @@ def _precision(setting: Setting) -> str:
 
 
 _OVERRIDES = _Overrides()
+
+
+def weights_folder() -> Path:
+    """Return the folder of the shipped weights: inside an installed package, or else beside it."""
+    package = Path(__file__).parent
+    return package / "weights" if (package / "weights").is_dir() else package.parent / "weights"

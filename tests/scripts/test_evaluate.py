@@ -77,6 +77,7 @@ def test_the_photo_models_beat_total_variation_and_harm_no_image(run):
         ("photons", "stars", "Richardson-Lucy", "photons"),
         ("sampling", "demosaiced", "input", "photo-2"),
         ("faults", "grey", "input", "photo-2"),
+        ("grain", "ISO", "input", "photo-2"),
     ],
 )
 def test_each_other_table_shows_its_model_ahead_of_the_baseline(run, name, row, baseline, model):

@@ -15,6 +15,7 @@ from torchcsc.layer import MaskedCSC
 from torchcsc.models.registry import DEFAULTS, KINDS, SHIPPED, Model, record_for_file, record_of
 from torchcsc.ops.scales import layout_of, split_scales
 from torchcsc.parameters import UnitNorm
+from torchcsc.runtime import weights_folder
 
 SHIPPED_DICTIONARIES = ("paper", "colour")
 UNCONSTRAINED = "parametrizations.dictionary.original"  # the filters of a layer with unit_norm
@@ -108,11 +109,7 @@ def custom_part(model: Any) -> str | None:
 
 def locate(argument: str, source: PathLike, shipped: tuple[str, ...]) -> Path:
     if source in shipped:
-        package = Path(__file__).parents[1]  # Weights are inside it if installed, else beside it.
-        folder = (
-            package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
-        )
-        return folder / f"{source}.safetensors"
+        return weights_folder() / f"{source}.safetensors"
     path = Path(source)
     if isinstance(source, str) and source == path.stem and not path.exists():
         names = ", ".join(map(repr, ("auto",) * (argument == "model") + shipped))

@@ -128,6 +128,9 @@ class Estimates(NamedTuple):
     blurs: tuple[BlurEstimate, ...] | None = None
 
 
+Restore = Callable[[Planes], tuple[Tensor, Estimates]]
+
+
 def joined(estimates: Sequence[Estimates]) -> Estimates:
     """Concatenate the estimates of several batches; a field that one lacks is None."""
 

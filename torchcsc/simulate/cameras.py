@@ -13,6 +13,7 @@ from torch.nn import functional
 from torchcsc.ops.fourier import convolve, spectrum
 from torchcsc.ops.tone import ToneCurve
 from torchcsc.psf.builders import gaussian_psf
+from torchcsc.simulate.grain import demosaiced, random_grain
 from torchcsc.simulate.sampling import log_uniform, one_of
 
 LIGHTINGS = {"plain": 62, "on white": 18, "lamps": 8, "overexposed": 5, "dark field": 7}
@@ -23,7 +24,7 @@ class Camera(NamedTuple):
     """The degradation parameters of one simulated photograph, and what the model is told."""
 
     noise: float  # the approximate standard deviation, with white at 1
-    noise_kind: str = "white"  # or "shot", "mosaic", "correlated", "grey"
+    noise_kind: str = "white"  # or "shot", "mosaic", "correlated", "grey", "grain"
     file: str = "floats"  # or "bytes", "JPEG", "WEBP"
     quality: int = 90
     lighting: str = "plain"
@@ -102,6 +103,8 @@ class Camera(NamedTuple):
         normal = torch.from_numpy(random.standard_normal(clean.shape, dtype=np.float32))
         if self.noise_kind == "white" or self.noise == 0:
             return clean + self.noise * normal
+        if self.noise_kind == "grain":
+            return clean + self.noise * random_grain(clean, random)
         if self.noise_kind == "grey":  # A grey picture that was tinted has this.
             return clean + self.noise * torch.lerp(normal[:1], normal, 0.2 * random.random())
         if self.noise_kind == "correlated":  # Resizing and noise reduction cause this.
@@ -123,7 +126,7 @@ class Camera(NamedTuple):
         if self.noise_kind == "mosaic" and len(clean) == 3:
             # A good demosaicer keeps some or all of the detail that a bilinear one loses.
             kept = light * random.choice([0, 0.7, 1])
-            sensed = kept + _demosaiced(sensed - kept, random)
+            sensed = kept + demosaiced(sensed - kept, random)
         return tone.encode(sensed * (white - black) + black)
 
     def _stored(self, image: Tensor, random: Generator) -> Tensor:
@@ -164,16 +167,6 @@ def random_holes(size: Sequence[int], random: Generator) -> Tensor:
     block = int(random.choice([1, 1, 2, 4]))
     kept = random.random((1, *size)) > random.uniform(0.02, 0.7 / block)
     return torch.from_numpy(kept.repeat(block, 1).repeat(block, 2)[:, : size[0], : size[1]]).float()
-
-
-def _demosaiced(light: Tensor, random: Generator) -> Tensor:
-    """Sample an RGB image through a Bayer filter, and interpolate it bilinearly."""
-    rows, columns = ((torch.arange(n) + int(random.integers(2))) % 2 for n in light.shape[1:])
-    seen = (rows[:, None] + columns == torch.arange(3).view(3, 1, 1)).float()
-    tent = torch.tensor([1.0, 2, 1])
-    tent = torch.outer(tent, tent).expand(3, 1, 3, 3)
-    total, count = (functional.conv2d(x, tent, padding=1, groups=3) for x in (light * seen, seen))
-    return torch.where(seen > 0, light, total / count)
 
 
 def _resized(image: Tensor, size: list[int]) -> Tensor:

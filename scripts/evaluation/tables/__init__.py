@@ -4,6 +4,7 @@ from evaluation.tables import (
     blind,
     denoising,
     faults,
+    grain,
     mri,
     photo,
     photometry,
@@ -18,6 +19,7 @@ from evaluation.tables import (
 TABLES = {
     "photo": photo.TABLE,
     "faults": faults.TABLE,
+    "grain": grain.TABLE,
     "sampling": sampling.TABLE,
     "sparsity": sparsity.TABLE,
     "blind": blind.TABLE,

@@ -22,6 +22,7 @@ from torchcsc.models.photo.preparation.gamma import (
     odds_of_harmonics,
     robust_odds_of_harmonics,
 )
+from torchcsc.models.photo.preparation.grain import GrainEstimator, grain_features
 from torchcsc.models.photo.preparation.noise import (
     LEVELS,
     Degradation,
@@ -177,6 +178,12 @@ class Photo2CSC(PhotoCSC):
         outputs = stages * sum(_hyperparameter_counts(width))
         self.sampling_offsets = nn.Parameter(torch.zeros(3, outputs))
         self.momenta = nn.Parameter(torch.zeros(stages - 1, 2))
+        self.add_grain_estimator()
+
+    def add_grain_estimator(self) -> None:
+        """Hold the shipped one. It has a file of its own, and is left out of a ``state_dict``."""
+        self.grain_estimator = GrainEstimator.shipped().to(self.dictionary)
+        _freeze(self.grain_estimator, persistent=False)
 
     @classmethod
     def starting_from(cls, other: PhotoCSC) -> "Photo2CSC":
@@ -185,8 +192,13 @@ class Photo2CSC(PhotoCSC):
         return model
 
     def noise_in(self, windows: Windows) -> Tensor:
-        levels = super().noise_in(windows)
-        return levels.minimum(most_noise(windows)) if windows.psf is None else levels
+        statistics = self.statistics(windows)
+        levels = self.noise_estimator(statistics)
+        if windows.psf is not None:
+            return levels
+        if not windows.gathered:  # Those are raw, or have been reduced, and so have no grain.
+            levels = self.grain_estimator(levels, grain_features(windows, statistics, levels))
+        return levels.minimum(most_noise(windows))
 
     def hyperparameters(self, conditions: Tensor, sampling: Sampling | None) -> Tensor:
         """Each kind of sampling adds offsets of its own to the hypernetwork's outputs."""
@@ -271,12 +283,12 @@ class _Pass:
         return coded.codes
 
 
-def _freeze(*estimators: nn.Module) -> None:
+def _freeze(*estimators: nn.Module, persistent: bool = True) -> None:
     """Hold their weights as buffers: they are fitted apart, and not every loss reaches them."""
     for part in (part for estimator in estimators for part in estimator.modules()):
         for name, weights in list(part.named_parameters(recurse=False)):
             delattr(part, name)
-            part.register_buffer(name, weights.detach())
+            part.register_buffer(name, weights.detach(), persistent)
 
 
 def _hyperparameter_counts(width: int) -> list[int]:

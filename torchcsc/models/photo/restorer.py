@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcsc.models.photo.preparation.consistency import consistent
 from torchcsc.models.photo.preparation.estimation import in_working_units
+from torchcsc.models.photo.preparation.frames import restore_in_frame
 from torchcsc.models.photo.preparation.gamma import prior_odds
 from torchcsc.models.photo.preparation.observation import Photograph
 from torchcsc.models.photo.preparation.outliers import restore_apart
@@ -56,7 +57,8 @@ class Photo2Restorer(PhotoRestorer):
     takes_patterns = True
 
     def run(self, given: Planes, options: Options, in_tiles: InTiles) -> tuple[Tensor, Estimates]:
-        return restore_apart(partial(self._run, options=options, in_tiles=in_tiles), given, options)
+        restore = partial(self._run, options=options, in_tiles=in_tiles)
+        return restore_in_frame(partial(restore_apart, restore, options=options), given)
 
     def _run(self, given: Planes, options: Options, in_tiles: InTiles) -> tuple[Tensor, Estimates]:
         model, units = self.model, Units.robust(given.images, given.mask, given.noise)
@@ -77,5 +79,5 @@ class Photo2Restorer(PhotoRestorer):
 
     def restore(self, planes: Planes) -> Tensor:
         if self.model.consistent and planes.pattern is None:
-            return consistent(self._on_grid, planes)
+            return consistent(*self._on_grid(planes), planes)
         return super().restore(planes)

@@ -4,8 +4,6 @@ What is sharper than the PSF, such as a caption or a subject in focus, cannot be
 data term takes it for outliers, and would erase it.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -13,124 +11,97 @@ from torch.nn import functional
 from torchcsc.models.photo.preparation.observation import Photograph
 from torchcsc.models.restorer import Planes
 from torchcsc.ops.boundary import dilate
-from torchcsc.ops.differences import gradients
 from torchcsc.ops.fourier import convolve
-from torchcsc.ops.statistics import local_mean
-from torchcsc.runtime import has_values, maybe_any
+from torchcsc.ops.statistics import local_mean, lowest
+from torchcsc.runtime import maybe_any
 
 CELL = 4  # pixels across the squares in which misfits are summed, three by three at a time
 MARGIN = 3  # noise variances by which the result may fit worse than the input
 # A result that leaves this share of the input's misfit, and so many noise variances, has only
 # sharpened what was sharp already.
 UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
+# Under a PSF of so many pixels the network leaves broad errors of brightness, which are no sign of
+# sharp detail. Under narrower ones such errors come from clipping, and are.
+WIDE = 40
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
-GROSS = 50  # A squared residual of so many noise variances is masked out for a second pass.
-RINGING = 0.06  # the share of the largest misfit nearby, below which one counts as its ringing
-NARROW = 0.4  # A narrow PSF leaves this share of its light within one pixel of its origin.
-ASYMMETRY = 0.1  # the most light by which a symmetric PSF differs from its mirror images
-RIM = 3  # pixels along the frame
+RICHARDSON_LUCY_STEPS = 4
 NEIGHBOURS = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
-Restore = Callable[[Planes], tuple[Photograph, Tensor]]  # It returns the result on the padded grid.
 
 
-def consistent(restore: Restore, planes: Planes) -> Tensor:
-    """Restore the planes, and keep the input where the result fits the measurement clearly worse.
-
-    A gross misfit rings far across the image, so it is masked out for a second pass. So is a flat
-    area within the PSF's width of it, since what is left of a margin would still not fit.
-    """
-    (given, mask, psf, *_), (photograph, restored) = planes, restore(planes)
-    weight = torch.ones_like(given[:, :1]) if mask is None else mask
-    share, gross = _share_to_keep(photograph, restored, given, weight, psf)
-    if has_values(gross) and gross.any():
-        reach = 1 if psf is None else max(psf.shape[2:])
-        gross = gross.masked_fill(dilate(gross >= 1, reach) & _flat(given), 1)
-        rest = weight * (gross < 1)
-        usable = (rest > 0).flatten(2).any(2).all(1).view(-1, 1, 1, 1)
-        rest = rest.where(usable, weight)
-        photograph, restored = restore(planes._replace(mask=rest))
-        share = gross.maximum(_share_to_keep(photograph, restored, given, rest, psf)[0])
-    return torch.lerp(photograph.observation.window.crop(restored), given, share * (weight > 0))
+def consistent(photograph: Photograph, restored: Tensor, planes: Planes) -> Tensor:
+    """Crop the result from its grid, and keep the input where the result fits clearly worse."""
+    given, sharp = planes.images, photograph.observation.window.crop(restored)
+    observed = torch.ones_like(given, dtype=torch.bool) if planes.mask is None else planes.mask > 0
+    reach = 1 if planes.psf is None else int(max(planes.psf.shape[2:]))
+    share = _share_to_keep(photograph, restored, given, observed.expand_as(given), reach)
+    return torch.lerp(sharp, given, share * observed)
 
 
 @torch.no_grad()
 def _share_to_keep(
-    photograph: Photograph, restored: Tensor, given: Tensor, mask: Tensor, psf: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Return the input's blending weight and a mask of gross misfits, each ``(B, 1, H, W)``."""
+    photograph: Photograph, restored: Tensor, given: Tensor, observed: Tensor, reach: int
+) -> Tensor:
+    """Return the input's blending weight ``(B, 1, H, W)``."""
     (problem, window, guess, *_), degradation = photograph.observation, photograph.degradation
-    tone = photograph.tone
-    bottom, top, noise, gamma = (
-        x.view(-1, 1, 1, 1)
-        for x in (degradation.bottom, degradation.top, degradation.noise(), degradation.gamma)
+    tone, blur = photograph.tone, problem.data.blur
+    bottom, top, noise = (
+        x.view(-1, 1, 1, 1) for x in (degradation.bottom, degradation.top, degradation.noise())
     )
-    precision = (mask > 0) / noise
-    target = given.minimum(top)
-
+    precision, target = observed / noise, given.minimum(top)
     if photograph.lamps is not None:
         # Nobody knows how bright a clipped lamp is, so its halo cannot be expected to fit.
-        halo = dilate(convolve(photograph.lamps, problem.data.blur) > HALO, 2)
-        precision = precision * window.crop(~halo)
+        precision = precision * window.crop(~dilate(convolve(photograph.lamps, blur) > HALO, 2))
+    untouched = tone.linearise(window.pad(given)).where(window.pad(observed), guess)
 
     def misfit(light: Tensor) -> Tensor:
-        """Measure a scene again, and return its squared error in variances of the noise."""
-        measured = tone.encode(window.crop(convolve(light, problem.data.blur)))
-        return ((measured.minimum(top) - target) * precision).square().mean(1, keepdim=True)
+        """Measure a scene again, and return each cell's squared error in variances of the noise."""
+        measured = tone.encode(window.crop(convolve(light, blur)))
+        error = (measured.minimum(top) - target) * precision
+        if reach > WIDE:
+            error = error - local_mean(error, (WIDE // 2 + 1,) * 2)
+        return _robust_mean(error.square().mean(1, keepdim=True))
 
-    # The result is judged as it will be stored, but a lamp needs its light to explain its halo.
-    stored = restored.clamp(bottom, top.where(gamma == 1, torch.inf))
-    result, seen = tone.linearise(stored), window.pad((mask > 0).expand_as(given))
-    untouched = tone.linearise(window.pad(given)).where(seen, guess)
-    own = misfit(result)
-    ours, unclipped = _robust_mean(own), _robust_mean(misfit(tone.linearise(restored)))
-    theirs = _robust_mean(misfit(untouched))
-    # An inexact PSF drives pure colours out of range. That is no sign that they were sharp.
-    ratio = torch.maximum(
-        ours / (theirs + MARGIN), unclipped / (UNEXPLAINED * theirs + FAR_ABOVE_NOISE)
+    def excess(stored: Tensor, unclipped: Tensor) -> Tensor:
+        """Return the misfits over their limits."""
+        return torch.maximum(
+            stored / (theirs + MARGIN), unclipped / (UNEXPLAINED * theirs + FAR_ABOVE_NOISE)
+        )
+
+    # The result is judged as it will be stored, and also unclipped: an inexact PSF drives pure
+    # colours out of range, which is no sign that they were sharp.
+    is_linear = degradation.gamma.view(-1, 1, 1, 1) > 1
+    light, stored = (
+        tone.linearise(restored),
+        restored.clamp(bottom, top.where(~is_linear, torch.inf)),
     )
-    worse = unclipped * (ratio > 1)
-    # The ringing around a gross misfit fits badly too, but far less so.
-    in_rows = functional.max_pool2d(worse, (1, 25), 1, (0, 12))
-    gross = worse > (RINGING * functional.max_pool2d(in_rows, (25, 1), 1, (12, 0))).clamp_min(GROSS)
-    share = _spread((4 * (ratio - 1)).clamp(0, 1), given)
-    if psf is not None and maybe_any(suited := _suits_mirroring(psf), wait=True):
-        mirrored = (misfit(window.mirror(window.crop(x))) for x in (result, untouched))
-        share = share.maximum(suited * _share_at_frame(own, *mirrored))
-    return share, _spread(gross.to(ratio), given)
+    theirs = misfit(untouched)
+    ratio = excess(misfit(tone.linearise(stored)), misfit(light))
+    if blur is not None and not tone.is_straight() and maybe_any(ratio > 1, wait=True):
+        lit = misfit(_with_brighter_lamps(photograph, light))
+        ratio = ratio.minimum(excess(lit, lit)).where(is_linear, ratio)
+    share = (4 * (ratio - 1)).clamp(0, 1)
+    share = _around(functional.max_pool2d(share, 3, 1, 1))  # It reaches a little beyond the cells.
+    share = functional.interpolate(share, scale_factor=float(CELL), mode="bilinear")
+    return share[..., : given.shape[2], : given.shape[3]]
 
 
-def _suits_mirroring(psf: Tensor) -> Tensor:
-    """Tell whether each PSF is narrow, and is its own mirror image along both axes."""
-    rows, columns = (slice(max(n // 2 - 1, 0), n // 2 + 2) for n in psf.shape[2:])
-    narrow = psf[..., rows, columns].sum((2, 3), keepdim=True) > NARROW
-    asymmetry = (psf - psf.flip(2)).abs() + (psf - psf.flip(3)).abs()
-    return narrow & (asymmetry.sum((2, 3), keepdim=True) < ASYMMETRY)
+def _with_brighter_lamps(photograph: Photograph, light: Tensor) -> Tensor:
+    """Fit the light to the measurement by a few steps of Richardson (1972) and Lucy (1974).
 
-
-def _share_at_frame(own: Tensor, mirrored: Tensor, theirs: Tensor) -> Tensor:
-    """Return the input's blending weight at the frame, where the mirrored result fits badly.
-
-    The maps are misfits: ``own`` of the result with its predicted surroundings, which the caller
-    does not get; ``mirrored`` and ``theirs`` of the result and the input with mirror padding.
+    The network is trained not to care how far above white a lamp is, so small lamps are too dim to
+    explain their trails. These steps multiply, and so soon make up for that; but they keep light
+    positive, and so cannot explain what is sharp. A clipped sample is only a lower bound.
     """
-    usual, ours, allowed = (local_mean(_cells(x), (7, 7)) for x in (own, mirrored, theirs))
-    excess = 1 - ((1.25 * allowed + usual.clamp_min(1)) / ours).sqrt()
-    rows, columns = (torch.arange(n, device=own.device, dtype=own.dtype) for n in own.shape[2:])
-    depth = rows.minimum(rows.flip(0))[:, None].minimum(columns.minimum(columns.flip(0)))
-    return _spread((3 * excess).clamp(0, 1), own) * (2 - 2 * depth / RIM).clamp(0, 1)
-
-
-def _flat(images: Tensor) -> Tensor:
-    """Mark the areas of one colour, which were painted or clipped, up to their edges."""
-    varied = (gradients(images.detach()) != 0).any(1, keepdim=True)
-    return dilate(~dilate(varied, 2), 3)
-
-
-def _spread(cells: Tensor, like: Tensor) -> Tensor:
-    """Turn values of cells into a smooth map of pixels, which reaches a little beyond them."""
-    cells = _around(functional.max_pool2d(cells, 3, 1, 1))
-    pixels = functional.interpolate(cells, scale_factor=float(CELL), mode="bilinear")
-    return pixels[..., : like.shape[2], : like.shape[3]]
+    data = photograph.observation.problem.data
+    blur, observed, darkest = data.blur, data.weight > 0, lowest(data.signal, data.weight)
+    assert blur is not None
+    floor = photograph.degradation.noise().view(-1, 1, 1, 1)
+    light, measured = ((x - darkest).relu() + floor for x in (light, data.signal))
+    for _ in range(RICHARDSON_LUCY_STEPS):
+        ratio = measured / convolve(light, blur).maximum(floor)
+        counts = observed & ~(photograph.clipped & (ratio < 1))
+        light = light * convolve(ratio.where(counts, 1), blur.conj())
+    return light - floor + darkest
 
 
 def _robust_mean(misfit: Tensor) -> Tensor:
@@ -143,11 +114,7 @@ def _robust_mean(misfit: Tensor) -> Tensor:
     for row, column in NEIGHBOURS:
         other = padded[..., row : row + height, column : column + width]
         first, second = first.maximum(other), second.maximum(first.minimum(other))
-    return _around(_cells(misfit.minimum(second)))
-
-
-def _cells(pixels: Tensor) -> Tensor:
-    return functional.avg_pool2d(pixels, CELL, ceil_mode=True)
+    return _around(functional.avg_pool2d(misfit.minimum(second), CELL, ceil_mode=True))
 
 
 def _around(cells: Tensor) -> Tensor:

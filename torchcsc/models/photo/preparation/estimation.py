@@ -75,8 +75,9 @@ class Photos(NamedTuple):
         return in_tiles(self.planes._replace(extras=self.degradation._replace(levels=levels)))
 
     def share_kept(self, sharp: Tensor) -> Tensor:
-        """Return the share of each image's pixels that came out as they went in."""
-        same = (sharp.detach() - self.planes.images).abs_().amax(1) < 1e-6
+        """Return the share of each image that came out as it went in; 0 for a constant one."""
+        same = (sharp.detach() - self.planes.images).abs_().amax(1, keepdim=True) < 1e-6
+        same = same & self.varied
         return (same.flatten(1).sum(1) / same[0].numel()).to(self.units.scale)
 
     def finished(self, sharp: Tensor) -> tuple[Tensor, Estimates]:

@@ -92,18 +92,18 @@ def true_levels(noise: Tensor, misfit: Tensor) -> Tensor:
     return (variance + LEAST_LEVEL**2).sqrt()
 
 
+def perceptron(inputs: int) -> nn.Sequential:
+    """Return a network from so many features to one value for each level."""
+    first, second = nn.Linear(inputs, 128), nn.Linear(128, 96)
+    return nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), nn.Linear(96, LEVELS))
+
+
 class NoiseEstimator(nn.Module):
     """Estimates ``Degradation.levels`` from statistics of an image and of its PSF."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.mlp = nn.Sequential(
-            nn.Linear(STATISTICS, 128),
-            nn.SiLU(),
-            nn.Linear(128, 96),
-            nn.SiLU(),
-            nn.Linear(96, LEVELS),
-        )
+        self.mlp = perceptron(STATISTICS)
 
     def forward(self, features: Tensor) -> Tensor:
         """Return ``(batch, LEVELS)``, for statistics on any device."""
@@ -125,16 +125,22 @@ def statistics(windows: Windows) -> Tensor:
 def robust_statistics(windows: Windows) -> Tensor:
     """Return the same features, with each pixel counted by its weight as evidence."""
     weight, count = windows.weight, windows.batch
-    logs, varied = _patch_energies(windows)
-    shares = functional.avg_pool2d(weight, PATCH, 5).view(count, -1)
-    smoothest = _smoothest(logs, varied**3 * (shares.square() + 1e-6))
+    smoothest, flat = smoothest_energies(windows)
     near = functional.avg_pool2d(weight, 5, 1, 2).square()
     holes = _mean((windows.mask == 0).to(weight.dtype), near, count)
     energy, share = _spectral_energies(windows)
     # What is no evidence has next to no energy at high frequencies.
     coverage = (weight * hann_window(weight).square()).sum((1, 2, 3)).view(count, -1).mean(1)
     energy = energy - (coverage + 0.01).log().view(-1, 1, 1)
-    return _features(windows, smoothest, 1 - _mean(varied, shares, count), holes, energy, share)
+    return _features(windows, smoothest, flat, holes, energy, share)
+
+
+def smoothest_energies(windows: Windows) -> tuple[Tensor, Tensor]:
+    """Return the log energies of the smoothest patches of evidence, and the share of flat ones."""
+    logs, varied = _patch_energies(windows)
+    shares = functional.avg_pool2d(windows.weight, PATCH, 5).view(windows.batch, -1)
+    smoothest = _smoothest(logs, varied**3 * (shares.square() + 1e-6))
+    return smoothest, 1 - _mean(varied, shares, windows.batch)
 
 
 def _features(

@@ -1,16 +1,13 @@
 """Restoring extreme values in a pass of their own, and grey stored as RGB as one channel."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchcsc.models.restorer import Estimates, Options, Planes, joined
+from torchcsc.models.restorer import Estimates, Options, Planes, Restore, joined
 from torchcsc.ops.boundary import dilate
 from torchcsc.ops.statistics import highest, lowest
 from torchcsc.runtime import has_values
 
-Restore = Callable[[Planes], tuple[Tensor, Estimates]]
 EXTREME = 40  # An image with a sample so many robust deviations from its median has outliers.
 OUTLIER = 12  # Around that sample, the outliers begin at so many.
 PRECISION = 0.003  # of a restoration, as a share of the largest outlier

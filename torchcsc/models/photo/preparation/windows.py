@@ -32,6 +32,7 @@ class Windows(NamedTuple):
     original: Tensor  # the images before their sharp parts were blurred
     weight: Tensor  # how far each pixel is evidence
     psf: Tensor | None  # (batch or 1, 1, *kernel): the blur that they show
+    gathered: bool = False  # whether they hold the samples of a pattern, moved together
 
     def for_each(self, values: Tensor) -> Tensor:
         """Repeat each image's values for its windows."""
@@ -57,7 +58,7 @@ def robust_windows(planes: Planes) -> Windows:
 
     That may be a caption, a margin's edge or a subject in focus. It is blurred so that it fits.
     """
-    windows = sample_windows(_gathered(planes))
+    windows = sample_windows(_gathered(planes))._replace(gathered=planes.pattern is not None)
     parts = windows.images
     weight = (windows.mask > 0).to(parts.dtype).mean(1, keepdim=True)
     if windows.psf is None:
