@@ -338,3 +338,25 @@ def test_under_torchrun_a_bad_file_costs_no_other():
     assert result.returncode != 0
     assert result.stderr.count("torchcsc: error: bad.png") == 1
     assert os.listdir("out") == ["long.tif"]
+
+
+def test_skipping_writes_the_side_files_that_a_killed_run_left_out(run, solved):
+    run("denoise in.png -o out/")
+    Path("out/in.png").write_bytes(b"left as it is")
+    line = "denoise in.png -o out/ --compare both --skip-existing"
+    assert run(line).out == f"in.png -> {Path('both/in.png.compare.png')}\n"
+    assert Path("out/in.png").read_bytes() == b"left as it is"
+    assert "skipped" in run(line).out
+
+
+def test_an_error_names_a_point_as_it_was_typed(run):
+    np.save("flat.npy", np.random.default_rng(0).normal(100, 3, (64, 64)))
+    assert "pixels of 5,50" in run("deblur flat.npy --psf point:5,50 -o out.npy", 1).err
+
+
+@pytest.mark.parametrize(("name", "option"), [("./-in.npy", ""), ("in.npy", "--float")])
+def test_the_command_that_a_preview_prints_runs(run, name, option):
+    np.save(name, BLURRED)
+    said = run(f"deblur {name} --psf gaussian:1 --preview {option} -o ./-sheet.png").out
+    run(said.splitlines()[1].removeprefix("torchcsc"))
+    assert np.load(f"sharp-{Path(name).name}").dtype == (np.float32 if option else np.uint8)

@@ -141,3 +141,28 @@ def test_a_preview_of_a_large_image_is_a_crop_and_never_replaces_the_image(run):
     assert (before != 90).any(2).sum() > 0.7 * SHAKEN[..., 0].size
     assert "is an input" in run("deblur large.png --preview -f -o large.png", 1).err
     assert not Path("large.png.psf.png").exists()
+
+
+def test_a_preview_shows_the_rejected_candidates_with_values_that_work(run, failing_search):
+    said, shown = run("deblur in.png --preview -o sheet.png").out.splitlines()
+    values = shown.removeprefix("the sheet shows --psf ").split(", --psf ")
+    assert "blur not found" in said
+    assert len(set(values)) == 3
+    sheet, side = np.array(Image.open("sheet.png")), len(SHAKEN)
+    for number, value in enumerate(values, start=1):
+        run(f"deblur in.png --psf {value} -f -o out.png")
+        panel = sheet[-side:, number * (side + 8) :][:, :side]  # Its corner holds the PSF.
+        np.testing.assert_allclose(panel[40:], np.array(Image.open("out.png"))[40:], atol=2)
+
+
+def test_the_advice_does_not_suggest_a_region_that_was_given(failing_search):
+    with pytest.warns(UserWarning, match="left as it is") as caught:
+        restore(SHAKEN, "auto", region=(4, 4, 140, 140))
+    assert "region" not in str(caught[0].message)
+
+
+def test_the_progress_of_a_search_has_no_large_jump():
+    fractions = [0]
+    restore(SHAKEN, "auto", progress=fractions.append)
+    assert fractions[-1] == 1
+    assert 0 <= np.diff(fractions).min() <= np.diff(fractions).max() < 0.35

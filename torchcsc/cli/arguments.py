@@ -236,7 +236,7 @@ def _add_restoring(parser: argparse.ArgumentParser, needs_mask: bool) -> Any:
     )
     existing = _add_common(parser)
     existing.add_argument(
-        "--skip-existing", action="store_true", help="pass over inputs whose output exists"
+        "--skip-existing", action="store_true", help="write only the files that are missing"
     )
     limits = parser.add_argument_group("limits")
     _add_limit(limits, "--max-pixels", MAX_PIXELS, "pixels in an image, over all its pages")

@@ -15,9 +15,9 @@ _STRETCH = 30  # The asinh curve is linear up to one part in so many of the rang
 
 
 def write_comparison(
-    path: Path, panels: dict[str, np.ndarray], overwrite: bool, psf: np.ndarray | None = None
+    path: Path, panels: dict[str, np.ndarray], overwrite: bool, insets: dict[str, np.ndarray]
 ) -> None:
-    """Write ``(H, W, C)`` images under their labels, on one 8-bit scale, and a PSF inset."""
+    """Write ``(H, W, C)`` images under their labels, on one 8-bit scale, with any inset PSFs."""
     before, after = next(iter(panels.values())), list(panels.values())[-1]
     height, width, channels = after.shape
     low, high, stretched = _scale(before, after)
@@ -31,20 +31,23 @@ def write_comparison(
         shown = np.nan_to_num(shown - np.result_type(image.dtype, np.float32).type(low), copy=False)
         shown = shown.clip(0, high - low) / ((high - low) or 1)
         if stretched:
-            shown, label = np.arcsinh(_STRETCH * shown) / np.arcsinh(_STRETCH), f"{label} (asinh)"
+            shown = np.arcsinh(_STRETCH * shown) / np.arcsinh(_STRETCH)
         canvas.paste(Image.fromarray(rescale(shown, 1, np.uint8)), (left, top))
-        draw.text((left + text_size // 2, text_size // 2.5), label, "black", font)
-    if psf is not None and psf.size > 1:
-        psf = psf if psf.ndim == 2 else psf.max(0)
-        side = max(psf.shape) + 2
-        inset = Image.new("L", (side, side))
-        spot = Image.fromarray(rescale(psf, psf.max(), np.uint8))
-        inset.paste(spot, ((side - spot.width) // 2, (side - spot.height) // 2))
-        side = max(min(height, width) // 5, 1)
-        canvas.paste(inset.resize((side, side), Image.Resampling.NEAREST), (left, top))
+        caption = f"{label} (asinh)" if stretched else label
+        draw.text((left + text_size // 2, text_size // 2.5), caption, "black", font)
+        if label in insets and insets[label].size > 1:
+            canvas.paste(_inset(insets[label], max(min(height, width) // 5, 1)), (left, top))
     picture, format = Picture.of(np.asarray(canvas)), format_to_write(path)
     check_fits(picture, format, path)
     write_picture(path, picture, format, overwrite=overwrite)
+
+
+def _inset(psf: np.ndarray, size: int) -> Image.Image:
+    psf = psf if psf.ndim == 2 else psf.max(0)
+    side = max(psf.shape) + 2
+    inset, spot = Image.new("L", (side, side)), Image.fromarray(rescale(psf, psf.max(), np.uint8))
+    inset.paste(spot, ((side - spot.width) // 2, (side - spot.height) // 2))
+    return inset.resize((size, size), Image.Resampling.NEAREST)
 
 
 def _scale(before: np.ndarray, after: np.ndarray) -> tuple[float, float, bool]:

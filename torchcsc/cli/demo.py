@@ -40,7 +40,7 @@ def run_demo(options: Namespace, console: Console) -> None:
         )
     before, after = (f"PSNR {_psnr(image, sharp):.2f} dB" for image in (blurred, restored))
     labels = f"blurred, {before}", f"restored, {after}"
-    write_comparison(output, dict(zip(labels, (blurred, restored), strict=True)), options.force)
+    write_comparison(output, dict(zip(labels, (blurred, restored), strict=True)), options.force, {})
     console.say(f"Eileen Collins (NASA), blurred by motion:{_LENGTH},{_ANGLE}, as a noisy JPEG")
     console.say(f"before: {before}")
     console.say(f"after:  {after}")

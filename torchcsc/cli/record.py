@@ -58,9 +58,8 @@ def assumptions(estimates: Estimates, options: argparse.Namespace) -> Iterator[s
             if found.confidence is not None:
                 yield f"{min(found.confidence, 0.99):.0%} sure that this is better"
         else:
-            yield (
-                "sharp already" if found.outcome == "sharp" else "blur not found, left as it was"
-            )
+            sharp = "sharp already" if found.advice is None else "sharp but for a part"
+            yield sharp if found.outcome == "sharp" else "blur not found, left as it was"
     noise, linear_light, _, zoom, kept, *_ = estimates
     if zoom is not None and (change := float(zoom.mean()) - 1):
         yield f"the PSF {abs(change):.0%} {'larger' if change > 0 else 'smaller'}"

@@ -13,7 +13,7 @@ from torchcsc.cli.comparison import write_comparison
 from torchcsc.cli.console import Console
 from torchcsc.cli.jobs import Job, check_destination, plan
 from torchcsc.cli.masks import read_mask
-from torchcsc.cli.preview import reusing_command, write_preview
+from torchcsc.cli.preview import make_preview, reusing_command
 from torchcsc.cli.processes import (
     among_processes,
     process_group,
@@ -72,9 +72,13 @@ def _run(
 ) -> tuple[list[str], str | None]:
     """Restore one file. Return the lines that say so, and the outcome of a search for its blur."""
     ready = False
+    # A run that was killed may have written the output, but not yet the files beside it.
+    due = [x for x in job.destinations if not (options.skip_existing and x.is_file())]
     try:
-        if options.skip_existing and job.output.is_file():
+        if not due:
             return [f"{job.source}: skipped, {job.output} exists"], None
+        for destination in due:
+            check_destination(destination, options.force)
         picture, format = _opened(job, mask, options)
         channels = [fitted_to(picture, settings, options) for settings in channels]
         if not options.preview:
@@ -86,7 +90,10 @@ def _run(
         raise ValueError("another process cannot work on it")
     history: tuple[str, ...] = ()
     if options.preview:
-        estimates = write_preview(job, picture, channels[0], mask, options.force)
+        preview = make_preview(job, picture, channels[0], mask)
+        if job.output in due:
+            write_comparison(job.output, preview.panels, options.force, preview.insets)
+        estimates, psf = preview.estimates, preview.psf
     else:
         result, parts = restore_picture(
             picture,
@@ -99,29 +106,32 @@ def _run(
         if together and rank_and_count()[0]:
             return [], None
         estimates = summary([x for _, x in parts])
-        history = record_of(estimates, options)
+        history, psf = record_of(estimates, options), None
         result = replace(result, history=history)
-        write_picture(job.output, result, format, overwrite=options.force)
-        if job.residual and estimates.residual is not None:
+        if job.output in due:
+            write_picture(job.output, result, format, overwrite=options.force)
+        if job.residual in due and estimates.residual is not None:
             write_residual(job.residual, result, parts, options.force)
-        if job.comparison:
+        if job.comparison in due:
             _write_before_and_after(job.comparison, picture, result, estimates, options.force)
-    if job.psf:
-        write_psf(job.psf, _psf_to_save(channels[0].blur, estimates, options), options.force)
+    if job.psf in due:
+        psf = _psf_used(channels[0].blur, estimates) if psf is None else psf
+        write_psf(job.psf, psf, options.force)
     said = ", ".join(history or assumptions(estimates, options))
     outcome = found.outcome if (found := found_blur(estimates)) else None
-    lines = [f"{job.source} -> {', '.join(map(str, job.destinations))}" + f" ({said})" * bool(said)]
+    lines = [f"{job.source} -> {', '.join(map(str, due))}" + f" ({said})" * bool(said)]
     if options.preview and outcome in (None, "restored"):
         lines.append(reusing_command(job, estimates, options))
+    elif options.preview and len(preview.panels) > 1:
+        lines.append(f"the sheet shows {', '.join(list(preview.panels)[1:])}")
     return lines, outcome
 
 
-def _psf_to_save(given: Any, estimates: Estimates, options: Namespace) -> Tensor:
-    """Return the PSF that was used. After a preview, its size is yet to be fitted to the whole."""
+def _psf_used(given: Any, estimates: Estimates) -> Tensor:
     if found := found_blur(estimates):
         return found.psf
     psf, zoom = cast(Tensor, given), estimates.zoom
-    if options.preview or zoom is None or zoom.mean() == 1:
+    if zoom is None or zoom.mean() == 1:
         return psf
     return zoomed(psf[None, None], zoom.mean().to(psf).view(1, 1))[0, 0].relu()
 
@@ -133,15 +143,14 @@ def _write_before_and_after(
     before, after = picture.colour[middle], result.colour[middle]
     zoom = len(after) // len(before)
     before = np.broadcast_to(before.repeat(zoom, 0).repeat(zoom, 1), after.shape)
-    inset = found.psf.numpy() if (found := found_blur(estimates)) else None
-    write_comparison(path, {"before": before, "after": after}, overwrite, inset)
+    insets = {"after": found.psf.numpy()} if (found := found_blur(estimates)) else {}
+    write_comparison(path, {"before": before, "after": after}, overwrite, insets)
 
 
 def _opened(job: Job, mask: np.ndarray | None, options: Namespace) -> tuple[Picture, Format]:
-    for destination in job.destinations:
-        check_destination(destination, options.force)
     picture = read_picture(job.source, max_pixels=options.max_pixels)
-    format = job.format or FORMATS[picture.format]
+    # The command that a preview prints writes the input's format.
+    format = job.format if job.format and not options.preview else FORMATS[picture.format]
     if options.float and (format.bits or picture.alpha is not None):
         raise ValueError("--float needs TIFF, FITS or .npy output, and an image without alpha")
     height, width = picture.colour.shape[1:3]

@@ -53,3 +53,10 @@ class ToneCurve(NamedTuple):
 
 def _raised(base: Tensor, exponent: Tensor | float) -> Tensor:
     return torch.exp(base.log() * exponent)  # several times as fast as pow
+
+
+def srgb_to_light(encoded: Tensor) -> Tensor:
+    """Return linear light, which is 0 at black and 1 at white as the encoded values are."""
+    tone = ToneCurve()
+    black, white = tone.linearise(torch.tensor([0.0, 1.0], device="cpu")).tolist()
+    return (tone.linearise(encoded) - black) / (white - black)

@@ -58,9 +58,16 @@ def psf_from_point(image: Any, place: Sequence[int], size: int | None = None) ->
         ValueError: Nothing stands out there, or what does is cut off by the frame or is too large.
     """
     image, start = _checked(image, place)
+    return psf_at(image, start, size, str(tuple(start.tolist())))
+
+
+def psf_at(
+    image: np.ndarray, start: np.ndarray, size: int | None, where: str, most: int = REACHES[-1]
+) -> Tensor:
+    """Do the work of ``psf_from_point`` within ``most`` pixels. Errors call the place ``where``."""
     size = None if size is None else checks.integer("size", size, 3)
-    reaches = REACHES[: 3 if image.ndim == 3 else None] if size is None else [size + NEAR]
-    for reach in reaches:
+    reaches = [n for n in REACHES[: 3 if image.ndim == 3 else None] if n <= most]
+    for reach in reaches if size is None else [size + NEAR]:
         window = tuple(slice(max(n - reach, 0), n + reach + 1) for n in start)
         corner = np.array([part.start for part in window])
         cut = without_hot_pixels(filled(image[window]))
@@ -68,7 +75,6 @@ def psf_from_point(image: Any, place: Sequence[int], size: int | None = None) ->
         # A cut-out that the light nearly fills has no true background on its rim.
         if spot and np.abs(np.argwhere(spot.light) + corner - start).max() < 0.75 * reach:
             break
-    where = tuple(start.tolist())
     if spot is None:
         raise ValueError(f"no point of light stands out within {NEAR} pixels of {where}")
     core = (np.argwhere(spot.core) + corner)[:, -2:]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcsc import checks
 from torchcsc.files.picture import Picture
-from torchcsc.files.samples import join_alpha, split_alpha
+from torchcsc.files.samples import full_scale, join_alpha, split_alpha
 from torchcsc.models.restorer import Estimates, Options, joined
 from torchcsc.ops.regions import as_region
 from torchcsc.physics.local import Operator
@@ -132,18 +132,19 @@ def estimate_psf(image: "Tensor | np.ndarray | Image.Image", size: int | None = 
     """
     size = None if size is None else checks.integer("size", size, 1)
     if isinstance(image, Tensor):
+        white = 255 if image.dtype == torch.uint8 else 1
         planes = image if image.is_floating_point() else image.float()
         planes = checks.batched("image", planes[None] if planes.ndim == 2 else planes, 2)
         if len(planes) != 1:
             raise ValueError(f"image must be one image, got a batch of {len(planes)}")
     else:
         array = _samples(image, "a tensor, a NumPy array or a PIL image")
-        colour = _channels_last(array, 2, None)[0]
+        colour, white = _channels_last(array, 2, None)[0], full_scale(array.dtype)
         planes = as_planes(colour, torch.float32 if colour.dtype.itemsize <= 2 else torch.float64)
     if planes.isinf().any():
         raise ValueError("image has infinite values; mark missing pixels with NaN")
     planes, mask = checks.observed("image", planes, ~planes.isnan())
-    found = find_blur(planes, mask, Search(size=size, uniform=True))
+    found = find_blur(planes, mask, Search(size=size, white=white, uniform=True)).blur
     if found.advice is not None:
         warnings.warn(found.advice, stacklevel=2)
     return found.psf

@@ -9,20 +9,21 @@ from torch import Tensor
 from torchcsc import checks
 from torchcsc.memory import require_memory
 from torchcsc.models.registry import restorer_for
-from torchcsc.models.restorer import BlurEstimate, Estimates, Planes, Restorer, joined
+from torchcsc.models.restorer import Estimates, Planes, Restorer, joined
 from torchcsc.ops.regions import bounds, cropped, inside, soft_edged
 from torchcsc.ops.statistics import per_sample
 from torchcsc.parameters import frozen_on
 from torchcsc.physics import VaryingBlur
-from torchcsc.psf.blind.estimate import Search, find_blur
+from torchcsc.psf.blind.estimate import Finding, Search, find_blur
 from torchcsc.restoration.operators import has_psf, is_operator, planes_for
 from torchcsc.restoration.plug_and_play import Denoise, restore_through
 from torchcsc.restoration.settings import Settings
 from torchcsc.restoration.tiles import check_psf_size, restore_in_tiles
 from torchcsc.runtime import converted, full_precision, has_values
 
-SEARCH_SHARE = 0.3  # of the progress bar
+SEARCH_PIXELS = 3e6  # The search for a blur takes about as long as restoring so many.
 SHARP_STRENGTH = 0.75  # for denoising an image that shows no blur
+MUCH_KEPT = 0.2  # the share of a blurred picture that may come out unchanged without a warning
 Restored = tuple[Tensor, Estimates]
 
 
@@ -87,20 +88,19 @@ def denoiser_of(settings: Settings) -> Denoise:
     return lambda images, sigma: restore_tensor(images, None, plain._replace(noise=sigma))[0]
 
 
-def estimate_blur(image: Tensor, mask: Tensor | None, settings: Settings) -> BlurEstimate:
+def estimate_blur(image: Tensor, mask: Tensor | None, settings: Settings) -> Finding:
     """Run the ``Search`` of the settings on a batch of one, and warn if it has advice."""
     if image.ndim > 4:
         raise ValueError(
             "the PSF of a volume cannot be estimated; measure it, or use microscope_psf"
         )
     search, (white, linear_light, *_) = settings.blur, settings.options
-    is_srgb = white == 255 if linear_light is None else linear_light  # as 8 bits usually are
     region = settings.region if search.region is None else search.region
-    search = search._replace(white=(white or 1) if is_srgb else None, region=region)
-    blur = find_blur(image, mask, search, settings.progress, settings.model.dictionary.device)
-    if blur.advice is not None:
-        warnings.warn(blur.advice, stacklevel=2)
-    return blur
+    search = search._replace(white=white, linear_light=linear_light, region=region)
+    found = find_blur(image, mask, search, settings.progress, settings.model.dictionary.device)
+    if found.blur.advice is not None:
+        warnings.warn(found.blur.advice, stacklevel=2)
+    return found
 
 
 def _plug_and_play(measurement: Tensor, mask: Tensor | None, settings: Settings) -> Restored:
@@ -117,8 +117,11 @@ def _plug_and_play(measurement: Tensor, mask: Tensor | None, settings: Settings)
 
 def _restore_blindly(planes: Planes, settings: Settings) -> Restored:
     """Undo one image's blur. If it is sharp, denoise it; if none is found, only fill its holes."""
-    blur = estimate_blur(planes.images, planes.mask, settings.within(0, SEARCH_SHARE))
-    settings = settings.within(SEARCH_SHARE, 1).with_options(may_resize=False)
+    share = SEARCH_PIXELS / (SEARCH_PIXELS + planes.images[0, 0].numel())
+    blur, linear_light, _ = estimate_blur(planes.images, planes.mask, settings.within(0, share))
+    settings = settings.within(share, 1).with_options(may_resize=False)
+    if linear_light is not None:
+        settings = settings.with_options(linear_light=linear_light)
     sharp, estimates = planes.images, Estimates()
     if blur.outcome != "not found":
         if restorer_for(settings.model).has_strength:
@@ -162,7 +165,18 @@ def _run_model(planes: Planes, settings: Settings) -> Restored:
             restore_in_tiles, restorer, memory=settings.memory, progress=settings.progress
         )
         sharp, estimates = restorer.run(planes, settings.options, tiles)
+    if planes.psf is not None and estimates.kept is not None:
+        _warn_if_much_is_kept(estimates.kept)
     return sharp.reshape(shape), estimates
+
+
+def _warn_if_much_is_kept(shares: Tensor) -> None:
+    if has_values(shares) and (most := float(shares.max())) > MUCH_KEPT:
+        warnings.warn(
+            f"{most:.0%} of the picture is kept as it was, since the PSF does not explain it: it "
+            "is sharp there, or blurred in another way",
+            stacklevel=2,
+        )
 
 
 def _independent(planes: Planes, psf: Tensor | None, restorer: Restorer) -> Planes:

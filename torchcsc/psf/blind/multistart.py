@@ -4,7 +4,6 @@ Started from no blur, a search can find only a part of a wide shake. Started fro
 it can mistake stripes for a blur.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,7 +33,7 @@ LARGE = 300**2  # pixels; a smaller image holds no blur that is worth the wide s
 SLIGHT = 1.5  # A PSF of a smaller radius would lose its shape at a coarser level.
 WIDE = 6.5  # RMS radius at half size; at full size, the refiner often spoils a wider PSF
 SAME_GAIN, CLOSE_GAIN = 0.1, 1  # dB; starts so near count as one, and as worth refining
-USUAL_ROUNDS = 40  # of a whole search, for the progress bar
+HALF_WAY = 6  # rounds, on the progress bar; most searches end after 15 to 25, and a few after 100
 
 
 def proposed_psfs(
@@ -50,7 +49,7 @@ def proposed_psfs(
         for psf in refined(grey, unusable, plan):  # noqa: B007
             done += 1
             if progress is not None:
-                progress(math.tanh(done / USUAL_ROUNDS))
+                progress(done / (done + HALF_WAY))
         return psf
 
     if len(shrinks) <= 4:

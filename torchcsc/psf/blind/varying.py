@@ -9,7 +9,7 @@ from statistics import fmean
 
 from torch import Tensor
 
-from torchcsc.psf.blind.candidates import Candidate, refined_by_likelihood, scored
+from torchcsc.psf.blind.candidates import FEW_STEPS, Candidate, refined_by_likelihood, scored
 from torchcsc.psf.blind.grey import is_featureless
 from torchcsc.psf.blind.multistart import refined
 from torchcsc.psf.blind.pyramid import PATCH, STEP, Plan, select_patches, view_of
@@ -18,7 +18,6 @@ NODES = 3  # along each axis
 PART_SIZE = 3 / 8  # the share of the frame's height and width that is searched at each node
 PSFS_ACROSS = 6  # A part must be this many times as wide as the PSF.
 SHRINKS = [STEP**2, STEP**2, STEP, STEP, 1, 1]  # of the rounds in each part
-LIKELIHOOD_STEPS = 16
 MOST_GROWTH = 1.5  # of the width of the PSF, in a part
 LEAST_ODDS = 1  # log odds of a gain, under which a part keeps the PSF of the whole
 MOST_UNUSABLE = 0.5  # the share of a part that may be clipped or missing
@@ -69,7 +68,7 @@ def _local_candidate(grey: Tensor, unusable: Tensor, whole: Candidate) -> tuple[
     widest = round(MOST_GROWTH * max(whole.psf.shape))
     *_, psf = refined(grey, unusable, Plan(SHRINKS, widest, whole.psf))
     view = view_of(grey, unusable, 1, max(psf.shape))
-    psf = refined_by_likelihood(view, psf, widest, LIKELIHOOD_STEPS)
+    psf = refined_by_likelihood(view, psf, widest, FEW_STEPS)
     shared, own = scored(grey, unusable, whole.psf), scored(grey, unusable, psf)
     gain = float(own.quality.gain - shared.quality.gain)
     return (own, gain) if gain > 0 and own.quality.odds > LEAST_ODDS else (shared, 0)
