@@ -131,6 +131,32 @@ def test_a_failure_is_remembered_and_its_cost_is_said_once(compiler, cache, monk
     assert not any("-o" in command for command in commands)
 
 
+def test_a_kernel_that_does_not_load_is_compiled_once_and_gives_one_reason(compiler, monkeypatch):
+    def refuse(path):
+        raise OSError(f"{path}: undefined symbol: missing")
+
+    compilations, reasons = compiler(), set()
+    monkeypatch.setattr(build, "open_library", refuse)
+    for _ in range(3):
+        monkeypatch.setattr(build, "_outcome", None)
+        reasons.add(unavailable())
+    assert len(compilations()) == len(reasons) == 1
+    assert "it does not load: undefined symbol: missing" in reasons.pop()
+
+
+def test_a_cache_from_which_no_code_may_run_still_saves_compiling(compiler, cache, monkeypatch):
+    def load(path, original=build.open_library):
+        if path.is_relative_to(cache):
+            raise OSError(f"{path}: failed to map segment from shared object")
+        return original(path)
+
+    compilations = compiler()
+    monkeypatch.setattr(build, "open_library", load)
+    build.build()
+    build.build()
+    assert len(compilations()) == 1
+
+
 def test_a_missing_compiler_is_reported(cache, monkeypatch):
     monkeypatch.setenv("CXX", os.fspath(cache / "absent"))
     assert "cannot run the C++ compiler" in unavailable()

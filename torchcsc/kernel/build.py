@@ -5,6 +5,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -96,7 +97,7 @@ def build() -> ctypes.CDLL:
     try:
         return _load_or_compile(command, _cache_folder() / name)
     except OSError:
-        # The cache is read-only, full, or on a file system that may not hold code.
+        # The cache is read-only or full.
         with tempfile.TemporaryDirectory(prefix="torchcsc-", ignore_cleanup_errors=True) as folder:
             return _load_or_compile(command, Path(folder) / name)
 
@@ -142,7 +143,7 @@ def _cache_folder() -> Path:
 
 def _load_or_compile(command: list[str], path: Path) -> ctypes.CDLL:
     with contextlib.suppress(OSError):
-        return open_library(path)
+        return _load(path)
     failure = path.with_suffix(".failed")
     if failure.exists():
         raise BuildError(f"{failure.read_text('utf-8')}; delete {failure} to try again")
@@ -151,14 +152,25 @@ def _load_or_compile(command: list[str], path: Path) -> ctypes.CDLL:
         draft = Path(folder) / path.name
         try:
             _run([*command, str(SOURCES / "kernel.cpp"), "-o", str(draft)])
-        except _CompileError as error:
-            failure.write_text(str(error), "utf-8")
-            raise BuildError(f"{error}; delete {failure} to try again") from None
-        loaded = open_library(draft)
+            loaded = _load(draft)
+        except (_CompileError, OSError) as error:
+            # The loader's message starts with the file's path, which is another in every process.
+            reason = re.sub(rf".*{re.escape(path.name)}", "it does not load", str(error))
+            failure.write_text(reason, "utf-8")
+            raise BuildError(f"{reason}; delete {failure} to try again") from None
         with draft.open("rb") as file:
             os.fsync(file.fileno())
         draft.replace(path)
     return loaded
+
+
+def _load(path: Path) -> ctypes.CDLL:
+    """Load a kernel, or else a copy of it, since its file system may not allow code to run."""
+    try:
+        return open_library(path)
+    except OSError:
+        with tempfile.TemporaryDirectory(prefix="torchcsc-", ignore_cleanup_errors=True) as folder:
+            return open_library(Path(shutil.copy(path, folder)))
 
 
 def _run(command: list[str]) -> str:
