@@ -4,7 +4,7 @@ NEWEST ?= 3.14
 DEVICE ?= cuda
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-slow gpu lint package floors newest
+.PHONY: demo test test-slow gpu lint docs package floors newest
 
 demo: .venv/installed
 	$(BIN)/torchcsc demo
@@ -24,6 +24,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs -d build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
 
 package: .venv/installed-dev
 	bash .ci/check-package $(BIN)/python

@@ -7,7 +7,7 @@ import pytest
 import torch
 from skimage import data
 
-GUIDE = Path(__file__).parents[2] / "docs" / "guide.md"
+GUIDE = Path(__file__).parents[2] / "docs" / "unrolled.md"
 
 
 def as_tensor(photograph):
@@ -16,10 +16,8 @@ def as_tensor(photograph):
 
 @pytest.mark.slow
 def test_the_guides_network_learns_to_deblur():
-    text = GUIDE.read_text(encoding="utf-8")
-    section = text.split("## Build an unrolled network")[1].split("\n## ")[0]
     names = {}
-    for example in doctest.DocTestParser().get_examples(section):
+    for example in doctest.DocTestParser().get_examples(GUIDE.read_text(encoding="utf-8")):
         exec(example.source, names)
     network, blur = names["network"], names["blur"]
     sharp = as_tensor(data.astronaut()[::2, ::2][20:148, 60:188].copy())
