@@ -4,7 +4,7 @@ NEWEST ?= 3.14
 DEVICE ?= cuda
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-slow gpu lint docs package floors newest
+.PHONY: demo test test-slow gpu lint docs package wheels floors newest
 
 demo: .venv/installed
 	$(BIN)/torchcsc demo
@@ -31,6 +31,20 @@ docs: .venv/installed-dev
 
 package: .venv/installed-dev
 	bash .ci/check-package $(BIN)/python
+
+# Zig's compiler builds for every platform from any. Each word is a wheel's tag and Zig's target.
+PLATFORMS ?= manylinux_2_28_x86_64:x86_64-linux-gnu.2.28 \
+	manylinux_2_28_aarch64:aarch64-linux-gnu.2.28 \
+	macosx_11_0_arm64:aarch64-macos.11.0 \
+	win_amd64:x86_64-windows-gnu
+
+wheels: .venv/installed-dev
+	$(BIN)/pip install "ziglang>=0.15"
+	for platform in $(PLATFORMS); do \
+		TORCHCSC_PLATFORM=$${platform%:*} \
+		CXX="'$(CURDIR)/$(BIN)/python-zig' c++ -s -target $${platform#*:}" \
+		$(BIN)/python -m build --wheel || exit 1; \
+	done
 
 # The tests on the lowest versions that pyproject.toml allows, in an environment of their own.
 floors: .venv/installed-dev

@@ -1,9 +1,11 @@
 import os
 import platform
 import shlex
+import shutil
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -155,6 +157,26 @@ def test_a_cache_from_which_no_code_may_run_still_saves_compiling(compiler, cach
     build.build()
     build.build()
     assert len(compilations()) == 1
+
+
+@pytest.mark.parametrize(("capability", "chosen"), [("AVX2", "AVX2"), ("SVE256", "DEFAULT")])
+def test_a_wheels_build_for_this_cpu_needs_no_compiler(
+    built, cache, tmp_path, monkeypatch, capability, chosen
+):
+    for name in ("DEFAULT", "AVX2", "AVX512"):
+        shutil.copy(built, tmp_path / f"{name}.so")
+    monkeypatch.setattr(build, "BUILT", tmp_path)
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+    monkeypatch.setenv("CXX", "absent")
+    assert Path(build.library()._name).stem == chosen
+
+
+def test_threads_of_its_own_match_the_reference(built, cache, tmp_path, monkeypatch):
+    shutil.copy(built, tmp_path / "DEFAULT.so")
+    monkeypatch.setattr(build, "BUILT", tmp_path)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    build.library().csc_share_threads(None)
+    check_kernel()
 
 
 def test_a_missing_compiler_is_reported(cache, monkeypatch):

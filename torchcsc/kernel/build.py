@@ -1,4 +1,4 @@
-"""Compile the kernel on first use, cache it, and load it."""
+"""Load the kernel that came with the wheel, or else compile it on first use and cache it."""
 
 import contextlib
 import ctypes
@@ -14,10 +14,13 @@ import threading
 import warnings
 from pathlib import Path
 
+import torch
+
 from torchcsc.kernel.abi import open_library
+from torchcsc.kernel.flags import FLAGS
 
 SOURCES = Path(__file__).parent / "csrc"
-FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-fvisibility=hidden")
+BUILT = Path(__file__).parent / "built"  # Only a wheel has this folder.
 TIMEOUT = 300  # seconds for one run of the compiler
 
 
@@ -91,7 +94,11 @@ def report(reason: str) -> None:
 
 
 def build() -> ctypes.CDLL:
-    """Load the kernel for this compiler and CPU from the cache, or compile it into the cache."""
+    """Load the kernel for this CPU from the wheel or the cache, or compile it into the cache."""
+    if not os.environ.get("TORCHCSC_CXXFLAGS"):
+        for instructions in (torch.backends.cpu.get_cpu_capability(), "DEFAULT"):
+            with contextlib.suppress(OSError):
+                return open_library(BUILT / f"{instructions}.so")
     command, macros = _target(_compiler())
     name = f"kernel-{_fingerprint(command, macros)}.so"
     try:

@@ -8,7 +8,11 @@
 #include "spectra.h"
 #include "winograd.h"
 
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 using namespace csc;
 

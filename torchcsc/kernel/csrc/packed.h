@@ -4,11 +4,10 @@
 // all the FFTs. Packed, a photograph's codes take a few megabytes and are read in order.
 #pragma once
 
-#include <sys/mman.h>
-
 #include <new>
 
 #include "fft.h"
+#include "pages.h"
 
 namespace csc {
 
@@ -50,13 +49,9 @@ class Blocks {
         release();
         if (count == 0) return;
         stride_ = Packed::bytes(pixels);
-        const int flags = MAP_PRIVATE | MAP_ANON | MAP_NORESERVE;
-        void* memory = mmap(nullptr, count * stride_, PROT_READ | PROT_WRITE, flags, -1, 0);
-        if (memory == MAP_FAILED) throw std::bad_alloc();
-        memory_ = static_cast<char*>(memory), bytes_ = count * stride_;
-#ifdef MADV_NOHUGEPAGE
-        madvise(memory_, bytes_, MADV_NOHUGEPAGE);
-#endif
+        bytes_ = count * stride_;
+        memory_ = static_cast<char*>(map_pages(bytes_));
+        if (!memory_) throw std::bad_alloc();
     }
 
     Packed& operator[](size_t i) { return *reinterpret_cast<Packed*>(memory_ + i * stride_); }
@@ -66,7 +61,7 @@ class Blocks {
     size_t bytes_ = 0, stride_ = 0;
 
     void release() {
-        if (memory_) munmap(memory_, bytes_);
+        if (memory_) unmap_pages(memory_, bytes_);
         memory_ = nullptr;
     }
 };
