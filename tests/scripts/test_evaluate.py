@@ -77,13 +77,17 @@ def test_the_photo_models_beat_total_variation_and_harm_no_image(run):
         ("photons", "stars", "Richardson-Lucy", "photons"),
         ("sampling", "demosaiced", "input", "photo-2"),
         ("faults", "grey", "input", "photo-2"),
-        ("grain", "ISO", "input", "photo-2"),
     ],
 )
 def test_each_other_table_shows_its_model_ahead_of_the_baseline(run, name, row, baseline, model):
     (cells,) = run(name, "--quick", "--rows", row, "--models", model).values()
     assert mean(cells[f'`"{model}"`']) > mean(cells[baseline]) + 0.5
     assert mean(cells[f'`"{model}"`']) > mean(cells["input"]) + 4
+
+
+def test_the_table_of_grain_shows_the_default_ahead(run):
+    (cells,) = run("grain", "--quick").values()
+    assert mean(cells['`"photo-2"`']) > mean(cells['`"photo"`']) > mean(cells["input"]) + 2
 
 
 @pytest.mark.slow
