@@ -165,7 +165,8 @@ def _run_model(planes: Planes, settings: Settings) -> Restored:
             restore_in_tiles, restorer, memory=settings.memory, progress=settings.progress
         )
         sharp, estimates = restorer.run(planes, settings.options, tiles)
-    if planes.psf is not None and estimates.kept is not None:
+    was_given = planes.psf is not None and settings.options.may_resize  # and not estimated
+    if was_given and estimates.kept is not None:
         _warn_if_much_is_kept(estimates.kept)
     return sharp.reshape(shape), estimates
 
