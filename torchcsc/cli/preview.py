@@ -58,10 +58,8 @@ def make_preview(
     colour, blank = picture.colour[page], picture.blank((page,))
     observed = np.ones(colour.shape, bool) if blank is None else ~blank
     observed = observed if mask is None else observed & mask[..., None]
-    settings, searches = (
-        settings.with_options(white=picture.white),
-        isinstance(settings.blur, Search),
-    )
+    settings = settings.with_options(white=picture.white)
+    searches = isinstance(settings.blur, Search)
     found = Finding(BlurEstimate(settings.blur, "restored"))
     if searches:
         device = settings.model.dictionary.device

@@ -106,7 +106,7 @@ def find_blur(
         if pointed is None:
             found = _search(versions, wanted, from_camera, progress)
         else:
-            choice = versions.of_light(pointed)
+            choice = versions.score_trail(pointed)
             found = Finding(_accepted(choice, _confidence(choice), wanted, False))
     return tree_map_only(Tensor, lambda x: x.to(image.device), found)
 
@@ -146,7 +146,7 @@ def _best(
     psf = choice.candidate.psf
     if trail is not None:
         tried.append(trail.candidate)
-        rival = versions.of_light(psf, choice.candidate.name)
+        rival = versions.score_trail(psf, choice.candidate.name)
         # With its lights a picture can flatter a blob, and without them it may show too little.
         gain = (choice.candidate.quality.gain + rival.candidate.quality.gain) / 2
         if trail.candidate.quality.gain > gain:

@@ -33,13 +33,13 @@ class Lights(NamedTuple):
     image: np.ndarray  # linear light, with white at 1
     covered: np.ndarray  # true at all that is far brighter than its surroundings
     streaks: list[Streak]  # the brightest first
-    group: list[Streak]  # the most of them that agree with one
+    group: list[Streak]  # the largest set of them that have the same shape
 
-    def count_like(self, psf: Tensor) -> int:
+    def count_matches(self, psf: Tensor) -> int:
         return sum(_agree(psf.cpu().numpy(), streak.light) for streak in self.streaks)
 
     def length(self) -> int:
-        """Return the pixels across the shortest streak of the group."""
+        """Return the length, in pixels, of the shortest streak of the group."""
         return min(max(streak.light.shape) for streak in self.group)
 
     def agreeing_psfs(self) -> Iterator[Tensor]:

@@ -40,7 +40,10 @@ class Choice(NamedTuple):
 
 
 class Versions(NamedTuple):
-    """Bright trails pass for sharp detail, so their PSF is scored on the rest of the picture."""
+    """A picture's luma as stored and in linear light, and at night its lights and the rest.
+
+    The score takes bright trails for sharp detail, so ``rest`` has them masked.
+    """
 
     stored: Version
     linear: Version | None = None  # if the picture may be sRGB
@@ -51,12 +54,12 @@ class Versions(NamedTuple):
         shaken = self.lights is not None and len(self.lights.group) >= MANY_TRAILS
         return max(self.stored.blurredness(), SHARP if shaken else -math.inf)
 
-    def of_light(self, psf: Tensor, name: str | None = None) -> Choice:
-        """Score the picture of a light, and raise that score for the trails that agree with it."""
+    def score_trail(self, psf: Tensor, name: str | None = None) -> Choice:
+        """Score a PSF with the lights masked, and add a bonus for the trails that match it."""
         if self.lights is None or self.rest is None:
             return Choice(scored(*self.stored, psf, name), self.stored)
         candidate = scored(*self.rest, psf, name)
-        bonus = AGREEMENT * math.log(max(self.lights.count_like(psf), 1))
+        bonus = AGREEMENT * math.log(max(self.lights.count_matches(psf), 1))
         gain, odds, error = candidate.quality
         return Choice(
             candidate._replace(quality=Quality(gain + bonus, odds + bonus, error)), self.rest
@@ -66,7 +69,7 @@ class Versions(NamedTuple):
         if self.lights is None or self.rest is None:
             return None
         psfs = [x for x in self.lights.agreeing_psfs() if max(x.shape) <= (widest or math.inf)]
-        candidates = [self.of_light(psf).candidate for psf in psfs]
+        candidates = [self.score_trail(psf).candidate for psf in psfs]
         return Choice(with_highest_gain(candidates), self.rest) if psfs else None
 
 

@@ -20,8 +20,8 @@ MARGIN = 3  # noise variances by which the result may fit worse than the input
 # A result that leaves this share of the input's misfit, and so many noise variances, has only
 # sharpened what was sharp already.
 UNEXPLAINED, FAR_ABOVE_NOISE = 0.3, 20
-# Under a PSF of so many pixels the network leaves broad errors of brightness, which are no sign of
-# sharp detail. Under narrower ones such errors come from clipping, and are.
+# Under a PSF wider than this, in pixels, the misfit is high-pass filtered: the network then leaves
+# broad errors of brightness, which do not mean that the input was sharp.
 WIDE = 40
 HALO = 0.0005  # the least share of a lamp's light that a sample of its halo gets
 RICHARDSON_LUCY_STEPS = 4
@@ -62,7 +62,7 @@ def _share_to_keep(
         return _robust_mean(error.square().mean(1, keepdim=True))
 
     def excess(stored: Tensor, unclipped: Tensor) -> Tensor:
-        """Return the misfits over their limits."""
+        """Return the larger ratio of misfit to limit. Above 1, the input fits better."""
         return torch.maximum(
             stored / (theirs + MARGIN), unclipped / (UNEXPLAINED * theirs + FAR_ABOVE_NOISE)
         )
@@ -70,10 +70,8 @@ def _share_to_keep(
     # The result is judged as it will be stored, and also unclipped: an inexact PSF drives pure
     # colours out of range, which is no sign that they were sharp.
     is_linear = degradation.gamma.view(-1, 1, 1, 1) > 1
-    light, stored = (
-        tone.linearise(restored),
-        restored.clamp(bottom, top.where(~is_linear, torch.inf)),
-    )
+    light = tone.linearise(restored)
+    stored = restored.clamp(bottom, top.where(~is_linear, torch.inf))
     theirs = misfit(untouched)
     ratio = excess(misfit(tone.linearise(stored)), misfit(light))
     if blur is not None and not tone.is_straight() and maybe_any(ratio > 1, wait=True):
