@@ -67,3 +67,24 @@ def test_recorded_steps_give_the_gradients_of_torch_fft(backward, monkeypatch):
     assert backend == "kernel"
     for ours, theirs in zip(actual, expected, strict=True):
         assert (ours - theirs).norm() <= 2e-3 * theirs.norm()
+
+
+@pytest.mark.parametrize("method", ["md", "fista"])
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("shape", [(60, 66), (66,), (2, 1, 60, 66), (1, 19, 60, 66), (19, 60, 1)])
+def test_alpha_as_a_map_gives_the_codes_and_gradients_of_torch_fft(shape, stride, method):
+    torch.manual_seed(0)
+    scales = random_scales([(19, (8, 7))], 1)
+    signal = torch.randn(2, 1, 60 * stride, 66 * stride)
+    alpha = (2 * torch.rand(shape)).clamp(min=0.3).requires_grad_()
+    alpha = alpha[None] if alpha.ndim == 1 else alpha
+
+    def results(backend):
+        layer = MaskedCSC(scales, 0.5, iterations=5, stride=stride, method=method, backend=backend)
+        with torch.no_grad():
+            codes = layer(signal, alpha=alpha)
+        return codes, *torch.autograd.grad(layer(signal, alpha=alpha).square().sum(), alpha)
+
+    for ours, theirs in zip(results("kernel"), results("fft"), strict=True):
+        # A code that rounding puts on the other side of its threshold changes a few gradients.
+        assert (ours - theirs).abs().quantile(0.9) <= 1e-3 * theirs.abs().mean()

@@ -53,7 +53,15 @@ def assert_near(actual, expected, scale=1.0):
 
 
 def check_steps(
-    shapes, grid, channels=1, batch=1, level=2.5, relaxations=(1.8, 1.8), nonnegative=False, seed=0
+    shapes,
+    grid,
+    channels=1,
+    batch=1,
+    level=2.5,
+    relaxations=(1.8, 1.8),
+    nonnegative=False,
+    seed=0,
+    threshold_maps=False,
 ):
     """Run steps from a warm start, on slices of larger tensors, and check each one.
 
@@ -72,12 +80,13 @@ def check_steps(
     for relaxation in relaxations:
         pull = torch.randn(batch, channels, *grid)
         gain = 0.8 + 0.4 * torch.rand(batch, count)
-        threshold = level * (0.8 + 0.4 * torch.rand(batch, count))
+        threshold = level * (0.8 + 0.4 * torch.rand(batch, count, *grid * threshold_maps))
+        limit = threshold if threshold_maps else threshold[per_map]
         old = anchor.double()
         target = old + gain[per_map] * correlate(scales, pull)
-        expected = (target - threshold[per_map]).clamp(min=0)
+        expected = (target - limit).clamp(min=0)
         if not nonnegative:
-            expected += (target + threshold[per_map]).clamp(max=0)
+            expected += (target + limit).clamp(max=0)
 
         synthesis, change = filters.shrink(
             codes, anchor, pull, gain, threshold, relaxation, nonnegative

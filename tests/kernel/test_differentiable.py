@@ -19,12 +19,15 @@ def correlate(scale, signal):
 class Pair:
     """One loss through the kernel, and through float64 convolutions on the kernel's support."""
 
-    def __init__(self, shapes, grid, channels, level, nonnegative, learn_filters=True):
+    def __init__(
+        self, shapes, grid, channels, level, nonnegative, learn_filters=True, threshold_maps=False
+    ):
         torch.manual_seed(0)
         scales = random_scales(shapes, channels)
         maps, image = ((2, n, *grid) for n in (sum(map(len, scales)), channels))
         anchor = torch.randn(maps) * (torch.rand(maps) < 0.1)
         gain, threshold = 0.8 + 0.4 * torch.rand(2, *maps[:2])
+        threshold = 0.8 + 0.4 * torch.rand(maps) if threshold_maps else threshold
         self.operands = [anchor, torch.randn(image), gain, level * threshold, *scales]
         self.inputs = self.operands if learn_filters else self.operands[:4]
         for tensor in self.inputs:
@@ -44,7 +47,8 @@ class Pair:
             return torch.cat([correlate(scale, signal) for scale in scales], dim=1)
 
         sign = self.codes.detach().sign()
-        codes = sign.abs() * (anchor + gain[per_map] * adjoint(pull) - sign * threshold[per_map])
+        threshold = threshold[per_map] if threshold.ndim == 2 else threshold
+        codes = sign.abs() * (anchor + gain[per_map] * adjoint(pull) - sign * threshold)
         return (codes * (codes * self.probes[0] + adjoint(self.probes[1].double()))).sum()
 
 
@@ -60,6 +64,7 @@ def problems(draw):
         "level": draw(st.sampled_from([0, 1, 2.5])),
         "nonnegative": draw(st.booleans()),
         "learn_filters": draw(st.booleans()),
+        "threshold_maps": draw(st.booleans()),
     }
 
 
@@ -101,3 +106,10 @@ def test_with_no_threshold_gradients_pass_through_zero():
     filters = DifferentiableFilters([torch.ones(1, 1, 2, 2)], (5, 5))
     filters.shrink(anchor, anchor.detach(), ones, 0 * ones, False)[1].sum().backward()
     assert (anchor.grad == 4).all()
+
+
+def test_gradients_pass_through_zero_just_where_a_threshold_map_is_zero():
+    anchor, threshold = torch.zeros(1, 1, 5, 5, requires_grad=True), torch.eye(5)[None, None]
+    filters = DifferentiableFilters([torch.ones(1, 1, 2, 2)], (5, 5))
+    filters.shrink(anchor, anchor.detach(), torch.ones(1, 1), threshold, False)[1].sum().backward()
+    assert torch.equal(anchor.grad, 4 * (1 - threshold))

@@ -26,6 +26,7 @@ def problems(grid, kernel, count):
             "level": st.sampled_from([0, 0.5, 2, 3, 100]),
             "relaxations": st.sampled_from([(1, 1), (1.8, 1.8), (1, 1.8, 0.5)]),
             "nonnegative": st.booleans(),
+            "threshold_maps": st.booleans(),
             "seed": st.integers(0, 1000),
         }
     )

@@ -32,9 +32,12 @@ class Shrinkage(NamedTuple):
             return soft_threshold(target, self.threshold, self.nonnegative)
         return self.prox(target.relu() if self.nonnegative else target, last)
 
-    def per_map(self, batch: int) -> tuple[Tensor, Tensor]:
-        """Return κ and a threshold that is constant in each map, as ``(batch, filters)``."""
-        return self.kappa.flatten(1).expand(batch, -1), self.threshold.flatten(1).expand(batch, -1)
+    def for_kernel(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        """Return κ as ``(batch, filters)``, and the threshold with the grid too if it varies."""
+        kappa, threshold = self.kappa.flatten(1).expand(len(q), -1), self.threshold
+        if threshold.shape[2:].numel() == 1:
+            return kappa, threshold.flatten(1).expand_as(kappa)
+        return kappa, threshold.expand(*kappa.shape, *q.shape[2:])
 
 
 class Shrunk(NamedTuple):

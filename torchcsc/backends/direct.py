@@ -18,6 +18,8 @@ class DirectBank(Bank):
         few = len(request.scales) == 1 and request.signal.shape[1] <= FEW_CHANNELS
         if not (few and is_first_layer(request) and request.is_plain()):
             return "it trains plain 3×3 filters on a few channels"
+        if request.has_threshold_maps:
+            return "it needs thresholds that are constant over each code map"
         return TiledBank.obstacle(request)
 
     @classmethod
@@ -30,6 +32,6 @@ class DirectBank(Bank):
     def shrink(
         self, codes: Codes, p: Codes, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> Shrunk:
-        settings = *shrinkage.per_map(len(q)), shrinkage.relaxation, shrinkage.nonnegative
+        settings = *shrinkage.for_kernel(q), shrinkage.relaxation, shrinkage.nonnegative
         new, relaxed, synthesis, movement = direct_step(self.filters, p[0], q, *settings)
         return Shrunk((new,), (relaxed,), synthesis, movement if measure else None)

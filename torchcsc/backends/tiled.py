@@ -31,8 +31,7 @@ def kernel_obstacle(request: Request) -> str | None:
 class TiledBank(Bank):
     """Sends the filters that fit in a tile to the kernel, and wider ones to ``torch.fft``.
 
-    From the second step on, both keep their maps in a form of their own, and ``flush`` brings the
-    tensors up to date.
+    Both keep their maps in a form of their own, and ``flush`` brings the tensors up to date.
     """
 
     name, compiled = "kernel", True
@@ -46,17 +45,14 @@ class TiledBank(Bank):
             return obstacle
         if len(request.signal) == 0:
             return "the batch is empty"
-        if request.has_threshold_maps:
-            return "it needs an alpha that is constant over each code map"
         if not _fitting(request)[0]:
             return f"it does not cover filters of shape {[tuple(x.shape) for x in request.scales]}"
         return None
 
     @classmethod
     def suits(cls, request: Request) -> bool:
-        if (
-            request.geometry.groups > FEW_CHANNELS
-        ):  # The kernel has none, so they cost quadratically.
+        # The kernel has no groups, so they cost quadratically.
+        if request.geometry.groups > FEW_CHANNELS:
             return False
         scales, grid = _fitting(request)
         sizes = widest(scales), sum(map(len, scales)), scales[0].shape[1], grid
@@ -64,10 +60,11 @@ class TiledBank(Bank):
 
     @classmethod
     def working_maps(cls, request: Request) -> float:
-        """The filters that do not fit in a tile are held as spectra."""
+        """The filters that do not fit in a tile are held as spectra. Threshold maps are copied."""
         _, filters, channels = request.sizes()
         wide = filters - sum(map(len, _fitting(request)[0]))
-        return wide * channels * (3 if request.is_learning() else 1)
+        copied = len(request.signal) * filters if request.has_threshold_maps else 0
+        return wide * channels * (3 if request.is_learning() else 1) + copied
 
     @classmethod
     def build(cls, request: Request) -> Bank:
@@ -76,7 +73,8 @@ class TiledBank(Bank):
         return polyphase_bank(RecordingTiledBank if request.recording else cls, request)
 
     def __init__(self, request: Request) -> None:
-        self.defer, like = False, request.signal
+        like = request.signal
+        self.is_zero = False  # whether the next step starts from maps that ``zeros`` has made
         self.parts: list[tuple[slice, _KernelPart | _FourierPart]] = [
             (span, (_KernelPart if fits else _FourierPart)(tuple(x.detach() for x in run), like))
             for span, run, fits in _runs(request)
@@ -89,17 +87,21 @@ class TiledBank(Bank):
         for span, part in self.parts:
             maps = codes[0][:, span]
             held = maps if p[0] is codes[0] else p[0][:, span]
-            synthesis, movement = part.shrink(maps, held, q, _sliced(shrinkage, span), measure)
+            synthesis, movement = part.shrink(
+                maps, held, q, _sliced(shrinkage, span), measure, self.is_zero
+            )
             syntheses.append(synthesis)
             if movement is not None:
                 movements.append(movement)
-        if not self.defer:
-            self.flush()
-        self.defer = True
+        self.is_zero = False
         for synthesis in syntheses[1:]:
             syntheses[0] += synthesis
         moved = torch.cat(movements, dim=1) if measure else None
         return Shrunk(codes, p, syntheses[0], moved)
+
+    def zeros(self, like: Tensor, filters: int) -> Codes:
+        self.is_zero = True
+        return super().zeros(like, filters)
 
     def flush(self) -> None:
         for _, part in self.parts:
@@ -142,7 +144,7 @@ class RecordingTiledBank(Bank):
             if isinstance(part, FourierBank):
                 results.append(part.shrink(codes[pieces], p[pieces], q, share, measure))
                 continue
-            (old,), (kappa, threshold) = p[pieces], share.per_map(len(q))
+            (old,), (kappa, threshold) = p[pieces], share.for_kernel(q)
             new, synthesis, movement = part.shrink(old, q, kappa, threshold, share.nonnegative)
             relaxed = relax(old, new, share.relaxation)
             results.append(Shrunk((new,), (relaxed,), synthesis, movement))
@@ -182,12 +184,12 @@ class _KernelPart:
         self.flush, self.release = self.filters.flush, self.filters.release
 
     def shrink(
-        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool, zero: bool
     ) -> tuple[Tensor, Tensor | None]:
-        kappa, threshold = shrinkage.per_map(len(q))
+        kappa, threshold = shrinkage.for_kernel(q)
         relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
         return self.filters.shrink(
-            codes, p, q, kappa, threshold, relaxation, nonnegative, defer=True
+            codes, p, q, kappa, threshold, relaxation, nonnegative, defer=True, from_zero=zero
         )
 
 
@@ -201,7 +203,7 @@ class _FourierPart:
         self.spectra: tuple[Tensor, ...] = ()  # of what they should hold
 
     def shrink(
-        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool
+        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool, zero: bool
     ) -> tuple[Tensor, Tensor | None]:
         if shrinkage.nonnegative or shrinkage.threshold.any() or len(self.bank.spectra) > 1:
             self.flush()

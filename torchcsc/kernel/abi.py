@@ -39,7 +39,7 @@ class Pullback(ctypes.Structure):
     _fields_ = (
         *_named(c_void_p, "codes pull gain threshold grad_codes grad_synthesis"),
         *_named(c_void_p, "grad_anchor grad_pull grad_gain grad_threshold grad_weights"),
-        *_named(c_int64, "batch nonnegative"),
+        *_named(c_int64, "batch nonnegative threshold_maps"),
     )
 
 
@@ -127,6 +127,7 @@ def open_library(path: Path) -> ctypes.CDLL:
         (library.csc_share_threads, None, (c_void_p,)),
         (library.csc_create, c_void_p, (POINTER(Shape), c_void_p)),
         (library.csc_read, c_bool, (c_void_p, c_int64, maps, maps, c_int)),
+        (library.csc_read_thresholds, c_bool, (c_void_p, maps, c_int)),
         (library.csc_advance, c_bool, (c_void_p, POINTER(Step), c_int)),
         (library.csc_write, c_bool, (c_void_p, maps, maps, c_int)),
         (library.csc_pull_back, c_bool, (c_void_p, POINTER(Pullback), c_int)),

@@ -9,6 +9,7 @@ from torch import Tensor, fft
 
 from torchcsc.kernel.tiled_filters import TiledFilters
 from torchcsc.ops.scales import stack_scales
+from torchcsc.ops.statistics import per_sample
 
 
 class DifferentiableFilters:
@@ -71,7 +72,6 @@ def gradients_in_torch(
     nonnegative: bool,
 ) -> tuple[Tensor, ...]:
     """Compute ``TiledFilters.gradients`` in operations that can be differentiated again."""
-    per_map = (*gain.shape, *[1] * (codes.ndim - 2))
     grid, size = codes.shape[2:], weights.shape[2:]
     axes = tuple(range(2, codes.ndim))
     # The place on the grid of each tap, which may wrap around.
@@ -85,17 +85,17 @@ def gradients_in_torch(
     forward, inverse = partial(fft.rfftn, dim=axes), partial(fft.irfftn, s=grid, dim=axes)
     filters, pull, grad_synthesis = forward(spread), forward(pull), forward(grad_synthesis)
     filters, pull, grad_synthesis = filters[None], pull[:, None], grad_synthesis[:, None]
-    support = codes != 0
+    support, thresholds = codes != 0, per_sample(threshold, codes)
     if not nonnegative:
-        support = support | (threshold == 0).reshape(per_map)
+        support = support | (thresholds == 0)
     grad_anchor = support * (grad_codes + inverse((filters.conj() * grad_synthesis).sum(2)))
-    grad_correlation = forward(gain.reshape(per_map) * grad_anchor).unsqueeze(2)
+    grad_correlation = forward(per_sample(gain, codes) * grad_anchor).unsqueeze(2)
     outer = forward(codes).unsqueeze(2).conj() * grad_synthesis + grad_correlation.conj() * pull
     grad_spread = inverse(outer.sum(0)).reshape(*weights.shape[:2], -1)
     return (
         grad_anchor,
         inverse((filters * grad_correlation).sum(1)),
         (grad_anchor * inverse((filters.conj() * pull).sum(2))).sum(axes),
-        -(grad_anchor * codes.sign()).sum(axes),
+        -(grad_anchor * codes.sign()).sum_to_size(thresholds.shape).reshape(threshold.shape),
         grad_spread.index_select(2, places).reshape(weights.shape),
     )

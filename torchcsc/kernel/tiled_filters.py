@@ -18,7 +18,8 @@ class TiledFilters:
     """A dictionary prepared for one solve on one circular grid.
 
     The instance reads the codes and the anchor once, and from then on works on a copy without the
-    zeros, so nothing else may write to them between calls. Other tensors start it afresh.
+    zeros. It copies threshold maps once too. So nothing else may write to these between calls.
+    Other tensors start it afresh.
 
     Args:
         scales: float32 CPU filters, each ``(m_i, C, *kernel_i)`` with its origin at ``k // 2``.
@@ -49,6 +50,7 @@ class TiledFilters:
         self._lock = threading.RLock()
         # These references keep other tensors from reusing the addresses that identify them.
         self._known: tuple[Tensor, ...] = ()
+        self._known_thresholds: tuple[Tensor, ...] = ()
         self._pending = False
 
     def __reduce__(self) -> str:
@@ -64,6 +66,7 @@ class TiledFilters:
         relaxation: float,
         nonnegative: bool,
         defer: bool = False,
+        from_zero: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Set ``codes`` to ``y = soft(anchor + gain · Dᵀpull, threshold)`` and relax ``anchor``.
 
@@ -75,11 +78,12 @@ class TiledFilters:
             anchor: likewise. It may be ``codes`` itself when ``relaxation`` is 1.
             pull: ``(B, C, *grid)``.
             gain: ``(B, M)``.
-            threshold: ``(B, M)``, not negative.
+            threshold: ``(B, M)``, or maps ``(B, M, *grid)``; not negative.
             relaxation: the step of the anchor toward the codes.
             nonnegative: whether negative codes are set to zero.
             defer: leave both tensors out of date until ``flush``. Writing their scattered
                 non-zeros takes as long as the step itself.
+            from_zero: both tensors hold only zeros, and so need not be read.
 
         Returns:
             ``Dy`` as ``(B, C, *grid)``, and the sum of ``(y − anchor)²`` over the grid, with the
@@ -93,19 +97,27 @@ class TiledFilters:
                 raise ValueError(f"{name} must be contiguous in each sample, got {maps.stride()}")
         _check("pull", pull, (batch, self.channels, *self.grid))
         _check("gain", gain, (batch, self.filters))
-        _check("threshold", threshold, (batch, self.filters))
+        has_maps = threshold.ndim > 2
+        _check("threshold", threshold, codes.shape if has_maps else gain.shape)
         if batch and relaxation != 1 and codes.data_ptr() == anchor.data_ptr():
             raise ValueError(f"anchor may be codes only at relaxation 1, got {relaxation}")
 
-        pull, gain, threshold = pull.contiguous(), gain.contiguous(), threshold.contiguous()
+        pull, gain = pull.contiguous(), gain.contiguous()
+        threshold = threshold if has_maps else threshold.contiguous()
         synthesis, change = pull.new_empty(pull.shape), gain.new_empty(gain.shape)
-        addresses = (tensor.data_ptr() for tensor in (pull, gain, threshold, synthesis, change))
+        tensors = pull, gain, None if has_maps else threshold, synthesis, change
+        addresses = (None if tensor is None else tensor.data_ptr() for tensor in tensors)
         step = Step(*addresses, relaxation=relaxation, nonnegative=bool(nonnegative))
         with self._lock:
             if _places(self._known) != _places((codes, anchor)):
                 self.release()
-                self._call(self._library.csc_read, batch, _maps(codes), _maps(anchor))
+                start = (None, None) if from_zero else (_maps(codes), _maps(anchor))
+                self._call(self._library.csc_read, batch, *start)
                 self._known = (codes.detach(), anchor.detach())
+            if has_maps and _places(self._known_thresholds) != _places((threshold,)):
+                dense = threshold if threshold[:1].is_contiguous() else threshold.contiguous()
+                self._call(self._library.csc_read_thresholds, _maps(dense))
+                self._known_thresholds = (threshold.detach(),)
             self._pending = True
             self._call(self._library.csc_advance, step)
             if not defer:
@@ -141,11 +153,12 @@ class TiledFilters:
         ``codes`` is the step's result. Unless ``for_filters`` is set, their signs are enough.
         """
         maps, image = ((len(codes), n, *self.grid) for n in (self.filters, self.channels))
+        has_maps = threshold.ndim > 2
         given = {
             "codes": (codes, maps),
             "pull": (pull, image),
             "gain": (gain, maps[:2]),
-            "threshold": (threshold, maps[:2]),
+            "threshold": (threshold, maps if has_maps else maps[:2]),
             "grad_codes": (grad_codes, maps),
             "grad_synthesis": (grad_synthesis, image),
         }
@@ -159,14 +172,17 @@ class TiledFilters:
             grad_weights=taps.data_ptr() if for_filters else None,
             batch=len(codes),
             nonnegative=bool(nonnegative),
+            threshold_maps=has_maps,
         )
         self._call(self._library.csc_pull_back, pullback)
+        if has_maps:  # The kernel has summed this gradient over each map.
+            outputs[3] = -outputs[0] * codes.sign()
         taps = taps[..., : math.prod(self.kernel)].unflatten(2, self.kernel)
         return *outputs, taps if for_filters else None
 
     def _call(self, function: Callable[..., bool], *arguments: object) -> None:
         if not function(self._plan, *arguments, torch.get_num_threads()):
-            self._known, self._pending = (), False
+            self._known, self._known_thresholds, self._pending = (), (), False
             raise MemoryError("not enough memory for the kernel's workspace")
 
 

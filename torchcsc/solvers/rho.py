@@ -38,10 +38,11 @@ def automatic_rho(problem: Problem, alpha: Tensor | None = None) -> Rho:
 
     def thresholds(sparsity: Tensor) -> tuple[Tensor, Tensor]:
         """Return each filter's threshold for a filter of unit norm, and the typical one."""
-        each = sparsity.flatten(2).mean(2) * energy.rsqrt()
+        each = sparsity * energy.rsqrt()
         return each, (each * energy).sum(1) / energy.sum(1)
 
-    alpha = problem.sparsity if alpha is None else alpha
+    sparsity = problem.sparsity.flatten(2).mean(2)
+    alpha = sparsity if alpha is None else alpha.flatten(2).mean(2)
     each, typical = thresholds(alpha / magnitude(alpha))
     redundancy = max(energy.shape[1] / data.signal.shape[1] / problem.geometry.phases, 1)
     ratio = redundancy**0.6 * energy * (each / (typical[:, None] + TINY) + FREE_RATIO**2).sqrt()
@@ -49,7 +50,7 @@ def automatic_rho(problem: Problem, alpha: Tensor | None = None) -> Rho:
 
     weight, mean, contrast = _moments(data)
     weight = weight * data.fidelity.stiffness(mean, contrast)
-    _, typical = thresholds(problem.sparsity)
+    _, typical = thresholds(sparsity)
     least = typical / 100 + torch.finfo(typical.dtype).tiny
     strength = typical / torch.maximum(weight * contrast, least)
     return Rho(0.8 * redundancy**-0.2 * weight * (strength + 1e-4).sqrt(), ratio)

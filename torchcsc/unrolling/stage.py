@@ -79,7 +79,9 @@ def _code_step(stage: Stage, state: State, first: bool) -> State:
             dense = _least_norm(stage, state.Dy0)
             q = dense if q is None else q + dense
     assert q is not None
-    return stage.code_step(state, q)[0]
+    state, _ = stage.code_step(state, q)
+    stage.code_step.bank.flush()  # The next stage has a bank of its own.
+    return state
 
 
 def solution_of(stages: Iterable[Stage], observation: Observation, history: bool) -> Solution:

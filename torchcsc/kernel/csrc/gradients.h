@@ -13,6 +13,7 @@ struct Pullback {
     float *grad_anchor, *grad_pull, *grad_gain, *grad_threshold;
     float* grad_weights;  // null if not wanted
     int64_t batch, nonnegative;
+    int64_t threshold_maps;  // whether each code has a threshold, and not each map
 };
 
 // One tile's share of the gradients.
@@ -78,8 +79,6 @@ class TileGradients {
     void compute_map(const Tile& tile, int m) {
         const int64_t map = tile.sample * tiling_.filters + m;
         const Taps& taps = filters_.taps(m / LANES)[m % LANES];
-        // With no threshold the shrinkage is the identity, even at zero.
-        const bool identity = io_.threshold[map] == 0 && !io_.nonnegative;
         Vec grad_gain = {};
         float grad_threshold = 0;
         for (int y = 0; y < tile.rows; ++y) {
@@ -88,8 +87,13 @@ class TileGradients {
             uint64_t support = 0;
             for (int x = 0; x < columns; x += LANES) {
                 const int width = std::min(LANES, columns - x);
-                const uint32_t used = nonzero(load_first(io_.codes + row + x, width));
-                support |= uint64_t(identity ? (1u << width) - 1 : used) << x;
+                const Vec threshold = io_.threshold_maps
+                                          ? load_first(io_.threshold + row + x, width)
+                                          : broadcast(io_.threshold[map]);
+                uint32_t used = nonzero(load_first(io_.codes + row + x, width));
+                // With no threshold the shrinkage is the identity, even at zero.
+                if (!io_.nonnegative) used |= ~nonzero(threshold) & ((1u << width) - 1);
+                support |= uint64_t(used) << x;
                 store_first(io_.grad_anchor + row + x, Vec{}, width);
             }
             for (; support; support &= support - 1) {

@@ -1,4 +1,10 @@
 // The C interface that abi.py loads. Running out of memory is the only way to fail.
+
+// Scheduling before registers are allocated makes the FFTs a tenth faster with AVX2's 16 of them.
+#if __GNUC__ >= 12 && defined(__x86_64__)
+#pragma GCC optimize("schedule-insns", "sched-pressure")
+#endif
+
 #include "coding.h"
 #include "direct.h"
 #include "edges.h"
@@ -34,13 +40,19 @@ EXPORT Plan* csc_create(const Shape* shape, const float* weights) {
     return plan;
 }
 
+// Without maps, the codes and the anchors start as zeros.
 EXPORT bool csc_read(Plan* plan, int64_t batch, const Maps* codes, const Maps* anchors,
                      int threads) {
     return succeeds([&] {
         plan->reset(batch);
+        if (!codes) return;
         plan->read(CODES, *codes, threads);
         plan->read(ANCHORS, *anchors, threads);
     });
+}
+
+EXPORT bool csc_read_thresholds(Plan* plan, const Maps* thresholds, int threads) {
+    return succeeds([&] { plan->read_thresholds(*thresholds, threads); });
 }
 
 EXPORT bool csc_advance(Plan* plan, const Step* step, int threads) {

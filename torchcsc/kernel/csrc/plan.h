@@ -13,13 +13,14 @@ namespace csc {
 
 // Mirrored by `Step` in abi.py.
 struct Step {
-    const float *pull, *gain, *threshold;
+    const float *pull, *gain;
+    const float* threshold;  // one for each map, or null for those that `read_thresholds` was given
     float *synthesis, *change;
     double relaxation;
     int64_t nonnegative;
 };
 
-// Mirrored by `Maps` in abi.py: codes or anchors as a (batch, filters, *grid) tensor.
+// Mirrored by `Maps` in abi.py: codes, anchors or thresholds as a (batch, filters, *grid) tensor.
 struct Maps {
     float* data;
     int64_t sample_stride;
@@ -43,20 +44,29 @@ class Plan {
     void reset(int64_t batch) {
         batch_ = batch;
         tiles_ = tiling_.tiles(batch);
-        const size_t pixels = std::min<int64_t>(tiling_.step_y * tiling_.step_x, tiling_.volume);
-        for (Blocks& blocks : blocks_) blocks.reset(tiles_.size() * filters_.groups, pixels);
+        for (Blocks& blocks : blocks_) blocks.reset(tiles_.size() * filters_.groups, pixels());
     }
 
     void read(Kind kind, const Maps& maps, int threads) {
-        each_block(kind, maps, threads, [&](const Region& region, Packed& packed, Scratch& own) {
-            pack(region, own.buffers[kind], packed);
+        each_block(maps, threads, [&](const Region& region, int64_t block, Scratch& own) {
+            pack(region, own.buffers[kind], blocks_[kind][block]);
         });
     }
 
     // `maps` must hold what was last read from it or written to it.
     void write(Kind kind, const Maps& maps, int threads) {
-        each_block(kind, maps, threads,
-                   [&](const Region& region, Packed& packed, Scratch&) { unpack(packed, region); });
+        each_block(maps, threads, [&](const Region& region, int64_t block, Scratch&) {
+            unpack(blocks_[kind][block], region);
+        });
+    }
+
+    // Keep a threshold for each code, in the order in which a step needs them.
+    void read_thresholds(const Maps& maps, int threads) {
+        thresholds_.reset();
+        thresholds_.reset(new Vec[tiles_.size() * filters_.groups * pixels()]);
+        each_block(maps, threads, [&](const Region& region, int64_t block, Scratch&) {
+            copy_pixels(region, &thresholds_[block * pixels()]);
+        });
     }
 
     void advance(const Step& step, int threads) {
@@ -83,7 +93,8 @@ class Plan {
     const Filters filters_;
     int64_t batch_ = 0;
     std::vector<Tile> tiles_;
-    Blocks blocks_[2];  // [Kind][tile][group]
+    Blocks blocks_[2];                   // [Kind][tile][group]
+    std::unique_ptr<Vec[]> thresholds_;  // [tile][group][pixel]
     int threads_ = 1;
     std::vector<std::unique_ptr<Scratch>> scratch_;
 
@@ -93,6 +104,11 @@ class Plan {
     std::unique_ptr<Patch[]> patches_;            // [tile][layer]
     std::vector<char> dense_;                     // [tile]: whether its sums are in use
     std::vector<float> change_;                   // [tile][filter]
+
+    // The most that a tile has.
+    size_t pixels() const {
+        return std::min<int64_t>(tiling_.step_y * tiling_.step_x, tiling_.volume);
+    }
 
     void use_threads(int threads) {
         threads_ = threads;
@@ -121,7 +137,7 @@ class Plan {
 
     // Group by group, so that neighbouring tasks touch neighbouring memory.
     template <class Work>
-    void each_block(Kind kind, const Maps& maps, int threads, Work work) {
+    void each_block(const Maps& maps, int threads, Work work) {
         use_threads(threads);
         const int64_t tiles = tiles_.size();
         in_parallel(tiles * filters_.groups, 16, [&](int64_t first, int count, Scratch& scratch) {
@@ -131,7 +147,7 @@ class Plan {
                 float* corner = maps.data + tile.sample * maps.sample_stride +
                                 group * LANES * tiling_.volume + tiling_.offset(tile);
                 work(Region{tiling_, tile, filters_.lanes(group), corner},
-                     blocks_[kind][i % tiles * filters_.groups + group], scratch);
+                     i % tiles * filters_.groups + group, scratch);
             }
         });
     }
@@ -152,7 +168,8 @@ class Plan {
     }
 
     void shrink_tiles(const Step& step) {
-        const int64_t size = std::clamp<int64_t>(count_ / (4 * threads_), 1, TILES_PER_TASK);
+        const int64_t tasks = threads_ * divide_up(count_, threads_ * TILES_PER_TASK);
+        const int64_t size = divide_up(count_, tasks);
         in_parallel(count_, size, [&](int64_t first, int count, Scratch& scratch) {
             std::fill_n(&patches_[first * tiling_.layers], count * tiling_.layers, Patch{});
             std::fill_n(&dense_[first], count, false);
@@ -168,9 +185,15 @@ class Plan {
         const int64_t window = index * layers, block = (first_ + index) * filters_.groups + group;
         const int64_t filter = tile.sample * tiling_.filters + group * LANES;
         Packed &codes = blocks_[CODES][block], &anchors = blocks_[ANCHORS][block];
-        const Shrinkage shrinkage{load_first(step.gain + filter, lanes),
-                                  load_first(step.threshold + filter, lanes), lanes,
-                                  float(step.relaxation), step.nonnegative != 0};
+        Vec constant[TILE];
+        Shrinkage shrinkage{load_first(step.gain + filter, lanes), constant, 0, lanes,
+                            float(step.relaxation), step.nonnegative != 0};
+        if (step.threshold) {
+            std::fill_n(constant, TILE, load_first(step.threshold + filter, lanes));
+        } else {
+            shrinkage.thresholds = &thresholds_[block * pixels()];
+            shrinkage.pitch = tiling_.step_x;
+        }
 
         correlate_columns(&windows_[window], filters_.spectra(group), layers, scratch.half);
         const Vec change = shrink_rows(tiling_, tile, scratch.half, shrinkage,

@@ -12,7 +12,9 @@ namespace csc {
 constexpr float NEGLIGIBLE = 1e-5f;
 
 struct Shrinkage {
-    Vec gain, threshold;
+    Vec gain;
+    const Vec* thresholds;  // one for each pixel
+    int pitch;              // between their rows; 0 if all rows are alike
     int lanes;
     float relaxation;
     bool nonnegative;
@@ -41,12 +43,14 @@ inline void correlate_columns(const Spectrum* windows, const Spectra* filters, i
 }
 
 // A bit for each pixel at which some filter's correlation alone passes the threshold.
-INLINE uint64_t passing(const Vec* correlation, int columns, const Shrinkage& shrinkage) {
+INLINE uint64_t passing(const Vec* correlation, const Vec* thresholds, int columns,
+                        const Shrinkage& shrinkage) {
     const int32_t kept = shrinkage.nonnegative ? -1 : INT32_MAX;
     uint64_t pixels = 0;
     UNROLL for (int x = columns - 1; x >= 0; --x) {
         const Vec size = (Vec)((Bits)(shrinkage.gain * correlation[x]) & kept);
-        pixels += pixels + (exceeding(size, shrinkage.threshold) != 0);
+        pixels += pixels + (exceeding(size, thresholds[x]) != 0);
+        __builtin_prefetch(thresholds + x + 3 * shrinkage.pitch);
     }
     return pixels;
 }
@@ -56,9 +60,6 @@ INLINE uint64_t passing(const Vec* correlation, int columns, const Shrinkage& sh
 inline Vec shrink_rows(const Tiling& tiling, const Tile& tile, const HalfTransformed& half,
                        const Shrinkage shrinkage, Writer codes, Writer anchors,
                        const Packed& old_anchors) {
-    const Vec upper = shrinkage.threshold;
-    const Vec lower = shrinkage.nonnegative ? broadcast(-INFINITY) : -upper;
-    const Vec negligible = upper * NEGLIGIBLE + FLT_MIN;
     const float overshoot = shrinkage.relaxation - 1;
     const uint32_t valid = (1u << shrinkage.lanes) - 1;
     Reader old(old_anchors);
@@ -67,10 +68,14 @@ inline Vec shrink_rows(const Tiling& tiling, const Tile& tile, const HalfTransfo
     for (int row = 0; row < tile.rows; ++row) {
         if (row % 2 == 0) inverse_rows(half, row, pair);
         const Vec* correlation = pair.row[row % 2];
+        const Vec* thresholds = shrinkage.thresholds + row * shrinkage.pitch;
+        const int columns = tiling.columns(tile, row);
         const uint64_t anchored = old_anchors.pixels[row];
-        uint64_t active = anchored | passing(correlation, tiling.columns(tile, row), shrinkage);
+        uint64_t active = anchored | passing(correlation, thresholds, columns, shrinkage);
         for (; active; active &= active - 1) {
             const int x = lowest_bit(active);
+            const Vec upper = thresholds[x], negligible = upper * NEGLIGIBLE + FLT_MIN;
+            const Vec lower = shrinkage.nonnegative ? broadcast(-INFINITY) : -upper;
             const Vec anchor = old.next(anchored >> x & 1);
             const Vec target = anchor + shrinkage.gain * correlation[x];
             const Vec capped = target < upper ? target : upper;

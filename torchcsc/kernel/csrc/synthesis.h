@@ -99,11 +99,11 @@ inline void overlap_add(const Tiling& tiling, const Tile& tile, int layer, const
                         float* signal) {
     for (int y = 0; y < tiling.window_rows(tile); ++y) {
         tiling.window_row(tile, layer, y, [&](int64_t offset, int column, int length) {
-            for (int x = 0; x < length; x += LANES) {
-                const int count = std::min(LANES, length - x);
-                float* to = signal + offset + x;
-                store_first(to, load_first(to, count) + load(&patch.at[y][column + x]), count);
-            }
+            const float* from = &patch.at[y][column];
+            float* to = signal + offset;
+            int x = 0;
+            for (; x + LANES <= length; x += LANES) store(to + x, load(to + x) + load(from + x));
+            for (; x < length; ++x) to[x] += from[x];
         });
     }
 }

@@ -46,7 +46,12 @@ struct Tiling : Shape {
           step_y(int(TILE + 1 - kernel_height)),
           step_x(int(folded && kernel_height > 1 ? kernel_width : TILE + 1 - kernel_width)),
           volume(depth * height * width),
-          pitch(folded ? step_x : width) {}
+          pitch(folded ? step_x : width) {
+        if (folded) return;
+        // Tiles of equal size share the work evenly among threads.
+        step_y = int(divide_up(height, divide_up(height, step_y)));
+        step_x = int(divide_up(width, divide_up(width, step_x)));
+    }
 
     std::vector<Tile> tiles(int64_t batch) const {
         std::vector<Tile> all;

@@ -58,6 +58,21 @@ inline void pack(const Region& region, Buffer& buffer, Packed& packed) {
     writer.finish();
 }
 
+// Copy a block with its zeros, as a vector for each pixel, in rows of `step_x`.
+inline void copy_pixels(const Region& region, Vec* pixels) {
+    for (int row = 0; row < region.tile.rows; ++row, pixels += region.tiling.step_x) {
+        const int columns = region.tiling.columns(region.tile, row);
+        for (int x = 0; x < columns; x += LANES) {
+            const int width = std::min(LANES, columns - x);
+            Vec square[LANES] = {};
+            for (int lane = 0; lane < region.lanes; ++lane)
+                square[lane] = load_first(region.at(lane, row, x), width);
+            transpose(square);
+            std::copy_n(square, width, pixels + x);
+        }
+    }
+}
+
 inline void unpack(Packed& packed, const Region& region) {
     Reader reader(packed);
     for (int row = 0; row < region.tile.rows; ++row) {
