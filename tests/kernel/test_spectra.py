@@ -84,3 +84,15 @@ def test_a_layer_trains_by_matrices_as_it_does_by_ffts(options, create_graph, mo
 def test_auto_takes_matrices_for_a_batch_of_plain_convolutions(batch, options, expected):
     layer = MaskedCSC(in_channels=48, out_channels=48, kernel_size=3, iterations=1, **options)
     assert layer.solve(torch.randn(batch, 48, 6, 6)).backend == expected
+
+
+@pytest.mark.parametrize("rho", [None, 1e-3, 100.0])
+@pytest.mark.parametrize("filters", [48, 70])
+def test_many_channels_give_the_codes_of_float64(filters, rho):
+    torch.manual_seed(0)
+    dictionary, images = torch.randn(filters, 53, 3, 3) / 20, torch.randn(16, 53, 6, 5)
+    layer = MaskedCSC(dictionary, 0.1, rho=rho, iterations=5)
+    found = layer.solve(images)
+    expected = layer.double().solve(images.double())
+    assert found.backend == "kernel" != expected.backend
+    assert (found.codes - expected.codes).norm() <= 1e-4 * expected.codes.norm()

@@ -1,5 +1,6 @@
 """Inverting many positive definite matrices, on any device."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from torchcsc.ops.products import exact_product
 from torchcsc.runtime import has_values, maybe_any
 
+Product = Callable[[Tensor, Tensor], Tensor]
+
 FEW = 4  # rows, up to which a few elementwise operations beat a call to LAPACK for each matrix
 
 
@@ -15,8 +18,17 @@ def positive_inverse(matrices: Tensor) -> Tensor:
     """Invert Hermitian matrices ``(..., n, n)`` through their Cholesky factors."""
     if matrices.shape[-1] > FEW and has_values(matrices):
         return _Inverse.apply(matrices)
-    whitening = _inverse_factor(matrices)
-    return _product(_adjoint(whitening), whitening)
+    return inverse_by_products(matrices, exact_product)
+
+
+def inverse_by_products(matrices: Tensor, product: Product) -> Tensor:
+    """Invert them with matrix products alone, which suits ONNX, CUDA graphs and the CPU kernel."""
+
+    def multiply(a: Tensor, b: Tensor) -> Tensor:
+        return a * b if a.shape[-1] == 1 else product(a, b)
+
+    whitening = _inverse_factor(matrices, multiply)
+    return multiply(_adjoint(whitening), whitening)
 
 
 class _Inverse(torch.autograd.Function):
@@ -63,11 +75,8 @@ def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], device=like.device, dtype=like.dtype)
 
 
-def _inverse_factor(matrices: Tensor) -> Tensor:
-    """Invert the Cholesky factor block by block, with matrix products alone.
-
-    Unlike ``torch.linalg``, this suits ONNX and CUDA graphs.
-    """
+def _inverse_factor(matrices: Tensor, product: Product) -> Tensor:
+    """Invert the Cholesky factor block by block."""
     size = matrices.shape[-1]
     if size == 1:  # Rounding can leave a pivot below zero.
         return matrices * matrices.real.abs() ** -1.5
@@ -75,16 +84,12 @@ def _inverse_factor(matrices: Tensor) -> Tensor:
     upper, lower = matrices.split([half, size - half], dim=-2)
     corner, side = upper.split([half, size - half], dim=-1)
     below, rest = lower.split([half, size - half], dim=-1)
-    first = _inverse_factor(corner)
-    left = _product(below, _adjoint(first))
-    second = _inverse_factor(rest - _product(left, _adjoint(left)))
-    mixed = -_product(second, _product(left, first))
+    first = _inverse_factor(corner, product)
+    left = product(below, _adjoint(first))
+    second = _inverse_factor(rest - product(left, _adjoint(left)), product)
+    mixed = -product(second, product(left, first))
     rows = torch.cat([first, torch.zeros_like(side)], dim=-1), torch.cat([mixed, second], dim=-1)
     return torch.cat(rows, dim=-2)
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    return a * b if a.shape[-1] == 1 else exact_product(a, b)
 
 
 def _adjoint(x: Tensor) -> Tensor:

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsc.backends.matrices import RowSpectra
+from torchcsc.backends.matrices import MANY_CHANNELS, RowSpectra
+from torchcsc.kernel.spectra import multiply
 from torchcsc.ops.fourier import Filter, invert, transform
 from torchcsc.ops.gram import FEW_CHANNELS
-from torchcsc.ops.inverse import positive_inverse
+from torchcsc.ops.inverse import inverse_by_products, positive_inverse
 from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_values, records_gradient
 
@@ -33,7 +34,7 @@ class GramSolver:
         matrices = matrices + (ridge.view(-1, 1, 1, 1) * identity).to(matrices.dtype)
         if self.block > FEW_CHANNELS and has_values(matrices) and records_gradient(matrices):
             self.matrices, matrices = matrices, matrices.detach()
-        self.inverse = positive_inverse(matrices)
+        self.inverse = _inverted(matrices, compiled)
         if self.block <= FEW_CHANNELS:
             rows = self.inverse.unflatten(1, (rows.shape[1], -1)).permute(0, 2, 3, 4, 1)
             self.inverse = rows.contiguous().unflatten(4, gram.shape[3:])
@@ -76,23 +77,31 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrices: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:
-        spectra, ctx.rows = _solution_spectra(x, inverse, rows), rows
-        solved = rows.invert(spectra)
-        ctx.save_for_backward(matrices, inverse, spectra, solved)
+        solved, ctx.rows = rows.invert(_solution_spectra(x, inverse, rows)), rows
+        ctx.save_for_backward(matrices, inverse, solved)
         return solved
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        (matrices, inverse, spectra, solved), rows = ctx.saved_tensors, ctx.rows
+        (matrices, inverse, solved), rows = ctx.saved_tensors, ctx.rows
         if torch.is_grad_enabled():  # for a second derivative
-            inverse, spectra = positive_inverse(matrices), rows.transform(solved)
-        adjoint = _solution_spectra(grads[0], inverse, rows)
+            inverse = positive_inverse(matrices)
+        spectra, adjoint = rows.transform(solved), _solution_spectra(grads[0], inverse, rows)
         if len(matrices) == 1:
             outer = rows.outer(spectra, adjoint, -1)[None]
         else:
             samples = zip(spectra.split(1, dim=1), adjoint.split(1, dim=1), strict=True)
             outer = torch.stack([rows.outer(*sample, -1) for sample in samples])
         return rows.invert(adjoint), outer.mT, None, None
+
+
+def _inverted(matrices: Tensor, compiled: bool) -> Tensor:
+    """Invert large matrices by the kernel's products, which is nearly twice as fast as LAPACK."""
+    if not compiled or matrices.shape[-1] < MANY_CHANNELS:
+        return positive_inverse(matrices)
+    # The products want the transposes of the inverses to be contiguous.
+    transposes = inverse_by_products(matrices.mT.flatten(0, 1), multiply)
+    return transposes.view(matrices.shape).mT
 
 
 def _solution_spectra(x: Tensor, inverse: Tensor, rows: RowSpectra) -> Tensor:

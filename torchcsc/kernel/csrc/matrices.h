@@ -21,15 +21,24 @@ struct Product {
 // The sums for a block of this many rows and vectors fill three quarters of the registers.
 constexpr int BLOCK_ROWS = LANES == 16 ? 6 : 3, PANEL = 2;
 
+// Brings memory into the cache a line at a time, while other work goes on.
+struct Prefetcher {
+    const float *at, *end;
+
+    INLINE void fetch() {
+        if (at < end) __builtin_prefetch(at, 0, 2), at += 16;
+    }
+};
+
 // `panel` holds PANEL vectors from each row of the right matrix, of which `width` numbers count.
 template <int rows = BLOCK_ROWS>
 INLINE void multiply_block(const Product& io, const float* left, const Vec* panel, float* out,
-                           int64_t rows_left, int64_t width) {
+                           int64_t rows_left, int64_t width, Prefetcher& next) {
     if constexpr (rows > 1)
         if (rows_left < rows)
-            return multiply_block<rows - 1>(io, left, panel, out, rows_left, width);
+            return multiply_block<rows - 1>(io, left, panel, out, rows_left, width, next);
     Vec by_real[rows][PANEL] = {}, by_imag[rows][PANEL] = {};
-    for (int64_t k = 0; k < io.inner; ++k, left += 2 * io.inner_stride, panel += PANEL)
+    for (int64_t k = 0; k < io.inner; ++k, left += 2 * io.inner_stride, panel += PANEL, next.fetch())
         UNROLL for (int row = 0; row < rows; ++row)
             UNROLL for (int v = 0; v < PANEL; ++v) {
                 by_real[row][v] += left[2 * row * io.row_stride] * panel[v];
@@ -58,12 +67,15 @@ inline void multiply(const Product& io, int threads) {
                 packed[(v / PANEL * io.inner + k) * PANEL + v % PANEL] =
                     weight * load_first(right + v * LANES, count);
             }
+        // This thread is likely to take the matrix after those that the others have taken.
+        const float* following = io.right + (matrix + threads) * io.inner * width;
+        Prefetcher next{following, following + io.inner * width};
         for (int64_t row = 0; row < io.rows; row += BLOCK_ROWS) {
             const float* left = io.left + 2 * (matrix * io.matrix_stride + row * io.row_stride);
             float* out = io.out + (matrix * io.rows + row) * width;
             for (int64_t panel = 0, at = 0; panel < panels; ++panel, at += PANEL * LANES)
                 multiply_block(io, left, packed + panel * io.inner * PANEL, out + at,
-                               io.rows - row, width - at);
+                               io.rows - row, width - at, next);
         }
     });
 }

@@ -50,7 +50,7 @@ INLINE uint64_t passing(const Vec* correlation, const Vec* thresholds, int colum
     UNROLL for (int x = columns - 1; x >= 0; --x) {
         const Vec size = (Vec)((Bits)(shrinkage.gain * correlation[x]) & kept);
         pixels += pixels + (exceeding(size, thresholds[x]) != 0);
-        __builtin_prefetch(thresholds + x + 3 * shrinkage.pitch);
+        __builtin_prefetch(thresholds + x + 3 * shrinkage.pitch);  // They are not in cache.
     }
     return pixels;
 }

@@ -103,6 +103,13 @@ struct PlaneGroup {
         return io.spectra + 2 * ((k * (io.width / 2 + 1) + l) * io.planes + first);
     }
 
+    // Frequencies lie pages apart, so the CPU does not foresee which memory comes next.
+    void prefetch_after(const float* frequency) {
+        constexpr int AHEAD = 8;
+        __builtin_prefetch(frequency + 2 * AHEAD * io.planes);
+        __builtin_prefetch(frequency + 2 * AHEAD * io.planes + LANES);
+    }
+
     void write_spectra() {
         const int low = std::min(2 * count, LANES), high = 2 * count - low;
         for (int k = 0; k < io.height; ++k)
@@ -111,6 +118,7 @@ struct PlaneGroup {
                 const Vec real = 0.5f * (cell(minus_k, l) + cell(k, minus_l));
                 const Vec imag = 0.5f * (cell(minus_k, minus_l) - cell(k, l));
                 float* to = spectrum(k, l);
+                prefetch_after(to);
                 store_first(to, interleave<1, false>(real, imag, EachLane{}), low);
                 if (high)
                     store_first(to + LANES, interleave<1, true>(real, imag, EachLane{}), high);
@@ -126,6 +134,7 @@ struct PlaneGroup {
                 Vec real[2], imag[2];
                 UNROLL for (int i = 0; i < 2; ++i) {
                     const float* from = spectrum(rows[i], l);
+                    prefetch_after(from);
                     const Vec a = load_first(from, low);
                     const Vec b = high ? load_first(from + LANES, high) : Vec{};
                     real[i] = scale * interleave<1, false>(a, b, EachLane{});
