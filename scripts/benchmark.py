@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 from benchmarks import (
     automatic,
+    calls,
     choice,
     convergence,
     deblur,
@@ -28,6 +29,7 @@ from benchmarks.setting import Setting
 
 SECTIONS = {
     "paper": iteration.paper,
+    "calls": calls.run,
     "limits": iteration.limits,
     "convergence": convergence.run,
     "shapes": shapes.run,

@@ -29,6 +29,12 @@ def run(case: Case, iterations: int, rho: float) -> Run:
     return Run("SPORCO", laps.median(), memory, objective, np.count_nonzero(codes) / codes.size)
 
 
+def call(case: Case, iterations: int, rho: float) -> None:
+    """Set up and solve. FFTW remembers its plans from an earlier call."""
+    sporco.fft.pyfftw_threads = torch.get_num_threads()
+    _solver(ConvBPDNMaskDcpl, np.asarray, case, iterations, rho, None).solve()
+
+
 def run_on_gpu(case: Case, iterations: int, rho: float, callback: Callable[[Any], None]) -> None:
     """Solve by ``sporco.cupy``, which works on the same stream as torch."""
     from sporco.cupy import np2cp
@@ -38,9 +44,9 @@ def run_on_gpu(case: Case, iterations: int, rho: float, callback: Callable[[Any]
 
 
 def _solver(
-    kind: Any, placed: Callable, case: Case, iterations: int, rho: float, callback: Callable
+    kind: Any, placed: Callable, case: Case, iterations: int, rho: float, callback: Callable | None
 ) -> Any:
-    ndim, count = case.signal.ndim - 2, case.codes_shape[1]
+    ndim = case.signal.ndim - 2
     options = {
         "MaxMainIter": iterations,
         "rho": rho,
@@ -50,7 +56,10 @@ def _solver(
         "Callback": callback,
     }
     if case.alpha is not None:
-        options["L1Weight"] = placed(case.alpha.numpy().reshape(*[1] * (ndim + 2), count))
+        alpha = case.alpha.view(1, -1, *[1] * ndim) if case.alpha.ndim == 1 else case.alpha
+        options["L1Weight"] = placed(
+            alpha.movedim((0, 1), (-2, -1)).unsqueeze(-3).contiguous().numpy()
+        )
     widths = [(0, 0)] * 2 + [(case.padding, case.padding)] * ndim
     padded = _layout(np.pad(case.signal.numpy(), widths))
     mask = _layout(np.pad(np.ones(case.signal.shape), widths))

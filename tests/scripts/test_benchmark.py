@@ -24,7 +24,7 @@ def test_every_section_runs_and_the_solvers_agree():
     )
     assert done.returncode == 0, done.stderr
     sections = dict(part.split("\n", 1) for part in done.stdout.split("### ")[1:])
-    assert len(sections) == 22
+    assert len(sections) == 23
 
     def column(title, index):
         rows = [line for line in sections[title].splitlines() if line.startswith("|")][2:]
