@@ -253,6 +253,11 @@ class UnrolledCSC(DictionaryModule):
             features = IstaSchedule.extended(features, psf is not None)
         return stack_stages(x(features, self.lam * self.alpha, self.rho) for x in self.schedules)
 
+    def working_maps(self) -> int:
+        """With a stride, the code maps are smaller than the grid."""
+        phases = self._formulation(True).geometry.phases
+        return 6 * len(self.dictionary) // phases + 40 * self.dictionary.shape[1]
+
     def extra_repr(self) -> str:
         fields = [f"filters={tuple(self.dictionary.shape)}"]
         if has_values(self.lam, *self.schedules.parameters()):
