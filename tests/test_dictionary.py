@@ -45,6 +45,7 @@ def test_a_second_smooth_filter_and_a_bad_width_are_refused():
         Dictionary(torch.ones(1, 1, 3)).with_smooth_filter(0)
 
 
+@pytest.mark.slow
 def test_the_colour_dictionary_codes_a_photograph_better_than_the_grey_one():
     colour, grey = (MaskedCSC(load_dictionary(x), 0.1, iterations=50) for x in ("colour", "paper"))
     assert colour.solve(PHOTO).objective < 0.85 * grey.solve(PHOTO[:, None]).objective.sum()

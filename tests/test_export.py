@@ -37,6 +37,7 @@ def test_the_default_deblur_in_onnxruntime():
     torch.testing.assert_close(exported, deblur(image), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 def test_jit_trace():
     layer = MaskedCSC(filters(4, 2, 3, 3), iterations=4)

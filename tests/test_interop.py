@@ -142,6 +142,7 @@ def test_errors_name_the_cause(shape, options, message):
         from_sporco(np.ones(shape), **options)
 
 
+@pytest.mark.slow
 def test_sporco_is_not_imported():
     program = "import sys, torchcsc.interop; sys.exit('sporco' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
@@ -151,6 +152,7 @@ def error(image, reference):
     return (image - reference).square().mean().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", ["valid", "circular", "reflect"])
 @pytest.mark.parametrize("size", [(5, 5), (6, 6), (4, 7)])
 def test_a_deepinverse_blur_is_undone_without_shift_or_flip(size, padding):
@@ -229,6 +231,7 @@ def test_downsample_with_offset_zero_measures_and_restores_as_deepinverse_does(f
     assert right < min(0.8 * wrong, 1.25 * same)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["layer", "network", "unrolled-plain"])
 def test_a_reconstructor_takes_noise_mask_and_operator_from_the_physics(model):
     physics = pytest.importorskip("deepinv.physics")
@@ -266,6 +269,7 @@ def test_sporcos_array_as_a_dictionary_gets_advice(shape):
         MaskedCSC(np.ones(shape, np.float32))(torch.ones(1, 3 if len(shape) > 3 else 1, 16, 16))
 
 
+@pytest.mark.slow
 def test_the_submodules_come_with_the_package():
     code = "import torchcsc as t; t.learning.Recipe, t.interop.to_sporco, t.plot.plot_stages"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

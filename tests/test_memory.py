@@ -58,6 +58,7 @@ def test_processes_that_share_a_gpu_share_its_memory(monkeypatch, gpus, named):
     assert max(budgets) < 48 * 10**9 if named else max(budgets) == 24 * 10**9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
 @pytest.mark.parametrize("backward", [None, "unroll", "checkpoint", "implicit"])
 @pytest.mark.parametrize("channels", [1, 3, 16])
@@ -78,6 +79,7 @@ def test_the_memory_estimate_is_near_the_peak(gpu, monkeypatch, device, backward
     assert 0.8 < estimates[0] / watch.peak < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["fft", "triton"])
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("batch", [1, 4])

@@ -202,6 +202,7 @@ def models(device):
     yield UnrolledCSC(dictionary, stages=2, dictionary_mode="shared"), 3
 
 
+@pytest.mark.slow
 def test_forward_and_backward_on_the_meta_device():
     # Meta tensors have no values, so reading one on the host, or mixing in a CPU tensor, fails.
     deblur = Deblur(gaussian_psf(1.0), noise=0.01).to("meta").requires_grad_()
@@ -249,6 +250,7 @@ def leaf_gradients(loss):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.9 aborts without a CUDA driver")
 def test_forward_and_backward_with_fake_cuda_tensors():
     with FakeTensorMode():

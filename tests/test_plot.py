@@ -168,6 +168,7 @@ def test_errors_name_the_cause_and_leave_no_figure():
     assert pyplot.get_fignums() == []
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_module_imports_and_drawing_names_the_extra():
     program = (
         "import sys; sys.modules['matplotlib'] = None\n"

@@ -171,6 +171,7 @@ def test_assigning_weight_replaces_the_filters():
         layer.weight = nn.Parameter(torch.randn(8, 3, 5, 5))
 
 
+@pytest.mark.slow
 def test_the_default_dtype_changes_no_result():
     photo, psf = skimage.data.clock()[110:190, 170:260], gaussian_psf(1.5)
 

@@ -21,6 +21,7 @@ def test_psf_syntax_reaches_the_builders(size, angle):
     assert torch.equal(values.psf(f"motion:{size}"), motion_psf(size))
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.sampled_from(["gaussian", "disk", "motion", "box", ""]),

@@ -45,6 +45,7 @@ def test_an_iteration_of_the_papers_problem(backend, most):
     assert costs[1].traffic - costs[0].traffic <= 10 * most * (97 * 600 * 600 * 4)
 
 
+@pytest.mark.slow
 def test_deblur(gpu):
     cost = cost_of(Deblur(SHAKE).to(gpu), photograph(384, 384, SHAKE).to(gpu))
     assert cost.launches <= 4700
@@ -52,6 +53,7 @@ def test_deblur(gpu):
     assert len(cost.waits) <= 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["photo", "photo-2", "layer"])
 def test_launches_do_not_grow_with_the_batch(gpu, model):
     layer = MaskedCSC(torch.randn(4, 3, 3, 3), iterations=20)
@@ -61,6 +63,7 @@ def test_launches_do_not_grow_with_the_batch(gpu, model):
     assert (many.launches, many.waits) == (few.launches, few.waits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 def test_restore_sends_only_the_integers(gpu, stored, tmp_path):
     image = (255 * photograph(160, 160, SHAKE).clamp(0, 1))[0].permute(1, 2, 0).byte().numpy()
@@ -97,6 +100,7 @@ def test_the_blind_search(gpu):
     assert len(cost.waits) <= 160
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*(x for x in OPTIONS if x != "tol"), *OPERATORS])
 def test_the_layer_is_captured_in_a_graph(gpu, name):
     options = {"in_channels": 3, "out_channels": 4, "kernel_size": (3, 3), "iterations": 2}
@@ -113,6 +117,7 @@ def test_the_layer_is_captured_in_a_graph(gpu, name):
         assert_near(replay(), layer(signal, **given))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["photo", "photo-2"])
 def test_deblur_is_captured_with_the_same_tiles(gpu, model):
     deblur = Deblur(gaussian_psf(0.7), model=model).to(gpu)
@@ -130,6 +135,7 @@ def test_deblur_is_captured_with_the_same_tiles(gpu, model):
     assert sizes == [sizes[0]] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blur", [None, Downsample(2), Mosaic("GRBG"), SHAKE])
 @pytest.mark.parametrize("noise", [None, 0.02])
 def test_deblur_is_captured_with_any_sampling(gpu, blur, noise):

@@ -49,6 +49,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_layer(gpu, name):
     options = {"in_channels": 2, "out_channels": 4, "kernel_size": (3, 3), "iterations": 4}

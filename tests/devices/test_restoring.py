@@ -53,6 +53,7 @@ def matmul_precision(precision):
         torch.backends.mkldnn.matmul.fp32_precision = "none"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SHIPPED)
 def test_each_model_with_gradients(gpu, model):
     def compute(device):
@@ -164,6 +165,7 @@ def test_sampling_under_a_lopsided_psf(gpu, kind):
     assert_agree(lambda device: [Deblur(operator).to(device)(measured.to(device))], gpu)
 
 
+@pytest.mark.slow
 def test_noise_is_estimated_through_an_operator_in_deterministic_mode(gpu):
     deblur = Deblur(MaskedFourier(holes(12)), model="unrolled-plain")
     measured = deblur.operator.A(photograph(12, 12)[:, :1])
@@ -171,6 +173,7 @@ def test_noise_is_estimated_through_an_operator_in_deterministic_mode(gpu):
         assert_agree(lambda x: [deblur.to(x).solve(measured.to(x))[1].noise], gpu, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SHIPPED)
 def test_tf32_products_spoil_neither_a_model_nor_its_gradient(gpu, model):
     deblur = Deblur(gaussian_psf(2.0), 0.002, model).to(gpu)

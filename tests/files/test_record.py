@@ -79,6 +79,7 @@ def test_each_channel_has_its_own_figures_and_residual(run):
     assert read_picture("r/in.tif.residual.tif").axes == (("C", 2),)
 
 
+@pytest.mark.slow
 def test_beads_give_a_volume_its_psf(run):
     beads = np.zeros((18, 28, 52))
     beads[9, 14, [13, 38]] = 1e5

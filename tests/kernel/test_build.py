@@ -188,6 +188,7 @@ def test_a_missing_compiler_is_reported(cache, monkeypatch):
     assert "no C++ compiler found" in unavailable()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
 @pytest.mark.parametrize("flags", ["-march=x86-64", "-march=native -mno-avx512f"])
 def test_narrower_vectors_match_the_reference(cache, monkeypatch, flags):

@@ -132,6 +132,7 @@ def poison(monkeypatch, steps):
     monkeypatch.setattr(white_noise.WhiteNoiseTask, "simulated", simulated)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:skipping step")
 def test_a_loss_that_is_not_finite_never_reaches_a_checkpoint(photos, tmp_path, monkeypatch):
     poison(monkeypatch, {2, *range(6, 99)})
@@ -188,6 +189,7 @@ def test_a_plain_layer_learns_lam_and_rho_from_a_folder(photos, tmp_path, channe
     assert loaded.rho != 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("given", "used"), [({}, 0.001), ({"learning_rate": 0.004}, 0.004)])
 def test_a_learning_rate_that_is_given_is_used(tmp_path, given, used):
     pairs = [(x, x) for x in torch.rand(2, 1, 16, 16)]
@@ -299,6 +301,7 @@ def test_the_first_argument_keeps_its_released_name(photos, tmp_path):
     assert model.stages == TINY.stages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["reweighted", "photo"])
 def test_a_loss_applies_to_simulated_pairs_too(photos, tmp_path, variant):
     start, rows = untrained_model(replace(TINY, variant=variant)), []
@@ -310,6 +313,7 @@ def test_a_loss_applies_to_simulated_pairs_too(photos, tmp_path, variant):
     assert (rows[0]["loss"], rows[0]["validation_loss"]) == (7, 7)
 
 
+@pytest.mark.slow
 def test_spawned_workers_need_neither_the_model_nor_the_loss(tmp_path, monkeypatch):
     spawning = partial(trainer.DataLoader, multiprocessing_context="spawn")
     pairs, weights = [(x + 0.05, x) for x in torch.rand(4, 1, 26, 26)], []
@@ -338,6 +342,7 @@ def test_a_pickle_of_each_tasks_batches_is_small_and_gives_the_same(name, tmp_pa
         cases_of_95775f7.train(name, tmp_path, 1)
 
 
+@pytest.mark.slow
 def test_workers_change_no_weights(photos, tmp_path):
     alone, helped = (train_model(photos, tmp_path / str(n), TINY, workers=n) for n in (0, 1))
     torch.testing.assert_close(helped.state_dict(), alone.state_dict())
@@ -351,6 +356,7 @@ def test_cuda_needs_no_local_rank(monkeypatch):
     assert trainer._join_processes(torch.device("cuda")) == (1, 2, torch.device("cuda"))
 
 
+@pytest.mark.slow
 def test_the_script_trains_for_counts_and_for_blind_blurs(photos, tmp_path):
     train("photons", "-o", tmp_path / "a.safetensors", "--steps", 2, "--stages", 3)
     assert load_model(tmp_path / "a.safetensors").leave.weight.any()

@@ -52,6 +52,7 @@ def test_planted_atoms_are_recovered(artefact):
         assert least_correlation(learned, atoms) > 0.95
 
 
+@pytest.mark.slow
 def test_atoms_of_rank_one_are_recovered_from_many_channels():
     signals, atoms = planted(0, channels=12)
     learned = learn_dictionary(signals, {24: 5}, steps=40, batch_size=2, rank_one=True, **WAVEFORMS)
@@ -60,6 +61,7 @@ def test_atoms_of_rank_one_are_recovered_from_many_channels():
     assert learned.alpha.tolist() == [1] * 5
 
 
+@pytest.mark.slow
 def test_a_filter_that_holds_half_a_waveform_is_shifted_onto_all_of_it():
     signals, atoms = planted(1)
     halves = np.pad(atoms[..., :12], ((0, 0), (0, 0), (12, 0)))

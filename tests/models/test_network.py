@@ -50,6 +50,7 @@ def test_the_image_is_a_sum_of_filters_weighted_by_sparse_codes():
     assert 0.2 < (solution.codes[:, 1:] == 0).double().mean() < 1
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     network = perturbed()
     names, parameters = zip(*network.named_parameters(), strict=True)

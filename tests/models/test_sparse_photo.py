@@ -140,6 +140,7 @@ def test_a_constant_colour_stays_constant(seed, psf, hole, linear_light):
     np.testing.assert_allclose(restore(image * mask[..., None], psf, **options), image, atol=2e-4)
 
 
+@pytest.mark.slow
 @few
 @given(seeds, psfs)
 def test_three_equal_channels_give_what_one_gives(seed, psf):
@@ -186,6 +187,7 @@ def test_stuck_pixels_are_still_removed():
     assert estimates.kept == 0
 
 
+@pytest.mark.slow
 @few
 @given(seeds, psfs, st.sampled_from([1000, -9999]))
 def test_an_extreme_value_changes_only_its_surroundings(seed, psf, value):
@@ -209,6 +211,7 @@ def test_a_lamp_does_not_erase_dark_objects_on_a_plain_wall():
     assert abs(after - before)[:, 80:].max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_white_margin_changes_neither_the_noise_nor_the_gamma():
     for seed, psf in enumerate(PSFS):
         image = (255 * shot(seed, psf, (128, 160), 0.01)[1].clip(0, 1)).round().astype(np.uint8)
@@ -272,6 +275,7 @@ def test_a_hole_over_a_smooth_highlight_continues_its_slopes():
     assert filled[48, 48] > rim + (dome[48, 48] - rim) / 4
 
 
+@pytest.mark.slow
 @few
 @given(seeds, psfs)
 def test_a_hole_over_most_of_the_picture_does_not_change_the_noise(seed, psf):
@@ -301,6 +305,7 @@ def test_transparent_pixels_are_missing_data_and_stay_as_they_are(model):
     np.testing.assert_array_equal(restored[~visible], cut_out[~visible])
 
 
+@pytest.mark.slow
 def test_only_a_psf_of_the_wrong_size_is_resized():
     for seed in range(6):
         psf = gaussian_psf(1.5, 11) if seed % 2 else disk_psf(3)

@@ -31,6 +31,7 @@ def psnr(image, sharp):
     return -10 * np.log10(np.mean((image / 255 - sharp)[12:-12, 12:-12] ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "psf", [HOOK, motion_psf(15, 120), disk_psf(4)], ids=["hook", "line", "disk"]
 )
@@ -56,6 +57,7 @@ def test_the_estimate_is_centred_and_the_same_for_every_kind_of_image():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2.5, 5.5])
 def test_defocus_is_told_from_a_gaussian(deblur, size):
     printed = deblur(blurred(skimage.data.chelsea()[:256, 100:356] / 255, disk_psf(size))[1], "")
@@ -110,6 +112,7 @@ def deblur(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_family_is_fitted_and_saved_for_reuse(deblur):
     printed = deblur(blurred(SCENE, gaussian_psf(2.0))[1], "--psf gaussian --save-psf psf.npy")
     sigma = float(re.search(r"found gaussian:([\d.]+)", printed.out)[1])
@@ -128,6 +131,7 @@ def test_a_moving_subject_is_left_alone_and_can_be_pointed_at(deblur):
     assert float(re.search(r"found motion:([\d.]+)", printed.out)[1]) == pytest.approx(17, abs=2)
 
 
+@pytest.mark.slow
 def test_a_sharp_pattern_is_not_taken_for_a_blur():
     assert estimate_psf(stored(skimage.data.brick()[128:384, 128:384] / 255, 0.005)).shape == (1, 1)
 

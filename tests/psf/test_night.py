@@ -45,6 +45,7 @@ def test_letters_that_repeat_in_a_sharp_dark_picture_are_no_trails():
     assert found_in(picture).blur.outcome == "sharp"
 
 
+@pytest.mark.slow
 def test_a_line_that_blurred_light_is_found_as_that_line():
     psf = motion_psf(9, 30)
     shot = blurred((ASTRONAUT[20:220, 130:330] / 255) ** 2.2, psf)[1].clip(0) ** (1 / 2.2)
@@ -52,6 +53,7 @@ def test_a_line_that_blurred_light_is_found_as_that_line():
     assert mismatch(found, psf) < 0.01 * mismatch(NO_BLUR, psf)
 
 
+@pytest.mark.slow
 def test_a_subject_out_of_focus_is_named():
     sharp = ASTRONAUT[::2, ::2] / 255
     inside = np.hypot(*np.ogrid[-115:141, -125:131])[..., None] < 70

@@ -62,6 +62,7 @@ def test_the_score_prefers_the_true_psf_and_tells_blurred_from_sharp(seed):
     assert assess(*grey(sharp), none).error < estimate.SHARP < assess(*grey(shot), none).error
 
 
+@pytest.mark.slow
 def test_the_reported_psf_and_strength_are_those_that_were_used():
     result, estimates = restore(SHAKEN, "auto", full_output=True)
     (blur,) = estimates.blurs
@@ -85,12 +86,14 @@ def test_an_image_whose_blur_is_not_found_is_left_alone_but_for_its_holes(failin
     np.testing.assert_allclose(result, SHAKEN / 255, atol=0.15)
 
 
+@pytest.mark.slow
 def test_each_image_of_a_batch_has_its_outcome():
     images = torch.from_numpy(np.stack([stored(SHARP), SHAKEN])).permute(0, 3, 1, 2) / 255
     blurs = Deblur("auto").solve(images[..., :130, 20:150])[1].blurs
     assert [blur.outcome for blur in blurs] == ["sharp", "restored"]
 
 
+@pytest.mark.slow
 def test_a_batch_ends_with_the_count_of_each_outcome(run, failing_search):
     for name in ("a.png", "b.png"):
         Image.fromarray(stored(SHARP)).save(name)
@@ -115,6 +118,7 @@ def test_the_psf_comes_from_the_trail_of_a_light(run):
     assert "point:X,Y" in run("deblur night.png --psf point:9 -o no.png", 2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", ["auto", "motion:9,30"])
 def test_the_command_that_a_preview_prints_gives_its_middle_strength(run, psf):
     said, command = run(
@@ -132,6 +136,7 @@ def test_the_command_that_a_preview_prints_gives_its_middle_strength(run, psf):
     assert np.abs(panels[1] / 1 - panels[2]).mean() > 0.3
 
 
+@pytest.mark.slow
 def test_a_preview_of_a_large_image_is_a_crop_and_never_replaces_the_image(run):
     image = np.full((700, 900, 3), 90, np.uint8)
     image[520:678, 700:858] = SHAKEN
@@ -143,6 +148,7 @@ def test_a_preview_of_a_large_image_is_a_crop_and_never_replaces_the_image(run):
     assert not Path("large.png.psf.png").exists()
 
 
+@pytest.mark.slow
 def test_a_preview_shows_the_rejected_candidates_with_values_that_work(run, failing_search):
     said, shown = run("deblur in.png --preview -o sheet.png").out.splitlines()
     values = shown.removeprefix("the sheet shows --psf ").split(", --psf ")
@@ -161,6 +167,7 @@ def test_the_advice_does_not_suggest_a_region_that_was_given(failing_search):
     assert "region" not in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_the_progress_of_a_search_has_no_large_jump():
     fractions = [0]
     restore(SHAKEN, "auto", progress=fractions.append)

@@ -37,6 +37,7 @@ def best_richardson_lucy(counts, psf, sharp):
     return min(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "psf"), [((96, 100), PSF), ((20, 40, 44), BEAD)], ids=["2", "3"])
 def test_it_beats_richardson_lucy_and_keeps_the_flux(size, psf):
     sharp, counts = exposure(size, psf)

@@ -96,6 +96,7 @@ def test_a_picture_through_speckles_is_not_kept(seed):
     assert psnr(restored, scene) > psnr(image, scene) + 5
 
 
+@pytest.mark.slow
 @settings(max_examples=10, phases=[Phase.generate])
 @given(seeds, psfs, st.sampled_from([0, 1]), st.sampled_from([None, 0.01]), st.booleans())
 def test_a_frame_stays_and_the_picture_is_restored_as_if_it_were_masked(

@@ -10,6 +10,7 @@ from torchcsc.models.registry import SHIPPED, record_of
 LINE = motion_psf(4000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SHIPPED)
 def test_every_model_refuses_it_before_preparing(model, monkeypatch):
     monkeypatch.setattr(record_of(load_model(model)).restorer, "run", None)

@@ -44,6 +44,7 @@ def test_demosaicing_beats_bilinear_interpolation_at_an_odd_size(pattern):
     assert psnr(restore(mosaic, operator), scene) > psnr(bilinear, scene) + 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "photo-2", "unrolled"])
 @pytest.mark.filterwarnings("ignore:the noise is below")
 def test_a_varying_blur_beats_its_mean_psf(model):
@@ -52,6 +53,7 @@ def test_a_varying_blur_beats_its_mean_psf(model):
     assert psnr(each) > psnr(one) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [Downsample(3), Mosaic("GBRG")], ids=["smaller", "mosaic"])
 def test_tiles_agree_with_the_whole(operator):
     image, steps = measured(operator, np.tile(SCENE, (2, 2, 1))), []

@@ -56,6 +56,7 @@ def test_a_bright_margin_just_outside_leaves_no_ripples():
     assert gain(stored(shot, 0.003), psf, sharp) > 9
 
 
+@pytest.mark.slow
 def test_a_wide_disk():
     sharp, shot = blurred(skimage.data.astronaut()[:380, :380] / 255, disk_psf(30))
     assert gain(stored(shot, 0.002), disk_psf(30), sharp) > 4
@@ -67,6 +68,7 @@ def test_stuck_pixels_do_not_ring():
     assert gain(stored(shot), STREAK, sharp) > 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("psf", "guess"),
     [(STREAK, motion_psf(14.3, 25)), (STREAK, motion_psf(11.7, 25)), (disk_psf(4), disk_psf(4.5))],

@@ -43,6 +43,7 @@ def test_stars_keep_their_flux_and_get_no_rings(seed):
     assert_measurable(2.5 * (restored - 40), scene, distances, sky, 8, 0.03)
 
 
+@pytest.mark.slow
 def test_beads_in_a_widefield_stack_keep_their_flux():
     random, psf = np.random.default_rng(0), microscope_psf(1.3, 520, 1.515, (300, 110), (9, 19))
     scene, distances = sources((16, 40, 40), 20, 2e4, 0.7, random)

@@ -24,6 +24,7 @@ def noisy(values, sigma):
     return values + sigma * torch.randn(values.shape, generator=random)
 
 
+@pytest.mark.slow
 def test_a_foreign_blur_is_undone_as_well_as_its_psf_and_the_noise_is_found():
     observed, steps = noisy(BLUR.A(SCENE), 0.01), []
     sharp, estimates = Deblur(FOREIGN, progress=steps.append).solve(observed)
@@ -32,6 +33,7 @@ def test_a_foreign_blur_is_undone_as_well_as_its_psf_and_the_noise_is_found():
     assert steps[-1] == 1
 
 
+@pytest.mark.slow
 def test_an_array_of_k_space_gives_a_complex_image():
     columns = torch.arange(48)
     scanner = MaskedFourier(((columns - 24).abs() < 5) | (columns % 7 % 3 == 0))
@@ -41,6 +43,7 @@ def test_an_array_of_k_space_gives_a_complex_image():
     assert psnr(torch.from_numpy(image)) > psnr(scanner.A_adjoint(samples)) + 2
 
 
+@pytest.mark.slow
 def test_integers_keep_their_type_and_masked_samples_do_not_count():
     stored = (255 * BLUR.A(SCENE)[0, 0]).round().byte().numpy()
     seen = np.random.default_rng(0).random(stored.shape) > 0.2
@@ -49,6 +52,7 @@ def test_integers_keep_their_type_and_masked_samples_do_not_count():
     assert psnr(torch.from_numpy(image) / 255) > psnr(BLUR.A(SCENE)) + 4
 
 
+@pytest.mark.slow
 def test_a_measurement_of_another_shape_and_its_gradient():
     matrix = torch.randn(160, 256, generator=torch.Generator().manual_seed(0)) / 13
     sensing = SimpleNamespace(
@@ -69,6 +73,7 @@ def test_a_wrong_adjoint_or_a_class_is_refused():
         Deblur(MaskedFourier)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.01, None])
 def test_a_sparse_operator_does_as_well_as_the_same_samples_under_a_mask(noise):
     kept = torch.zeros(48, 48)
@@ -92,6 +97,7 @@ def test_arrays_are_checked_as_they_are_without_an_operator(image, noise, cause)
         restore(image, FOREIGN, noise=noise)
 
 
+@pytest.mark.slow
 def test_a_psf_and_noise_for_one_call_leave_the_module_as_it_was():
     server, observed = Deblur(motion_psf(5, 0), 0.1), noisy(BLUR.A(SCENE), 0.01)
     before = server(observed)

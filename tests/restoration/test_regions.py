@@ -20,6 +20,7 @@ DISK = np.hypot(ROWS - 110, COLUMNS - 120) < 85
 SHOT = stored(np.where(DISK[..., None], MOVING, SHARP), 0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", [PSF, "auto"], ids=["given", "estimated"])
 def test_a_moving_subject_is_sharpened_and_the_rest_is_untouched(psf):
     result = restore(SHOT, psf, region=DISK)
@@ -71,6 +72,7 @@ def test_an_operator_takes_no_region():
         restore(SHOT, Downsample(2), region=DISK)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_picture_of_the_region(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Image.fromarray(SHOT).save("in.png")

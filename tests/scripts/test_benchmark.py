@@ -56,6 +56,7 @@ def test_the_gpu_report_is_rehearsed_with_its_peer():
     assert names[:6] == ["fft", "auto", "triton", "sporco.cupy", "plain torch", "default"]
 
 
+@pytest.mark.slow
 def test_a_part_of_the_gpu_report_that_hangs_is_stopped_and_the_rest_go_on(monkeypatch, capsys):
     monkeypatch.syspath_prepend(SCRIPT.parent)
     script = runpy.run_path(str(SCRIPT.with_name("gpu.py")))["main"].__globals__

@@ -67,6 +67,7 @@ def test_the_photo_models_beat_total_variation_and_harm_no_image(run):
         assert min(map(float, row["least gain"].split("/"))) > 0, name
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:parts of the image disagree")
 @pytest.mark.parametrize(
     ("name", "row", "baseline", "model"),
@@ -85,6 +86,7 @@ def test_each_other_table_shows_its_model_ahead_of_the_baseline(run, name, row, 
     assert mean(cells[f'`"{model}"`']) > mean(cells["input"]) + 4
 
 
+@pytest.mark.slow
 def test_the_table_of_grain_shows_the_default_ahead(run):
     (cells,) = run("grain", "--quick").values()
     assert mean(cells['`"photo-2"`']) > mean(cells['`"photo"`']) > mean(cells["input"]) + 2
@@ -96,6 +98,7 @@ def test_a_shake_with_roll_is_restored_with_one_psf_and_by_default(run):
     assert min(mean(cells["one PSF"]), mean(cells['`"photo-2"`'])) > mean(cells["input"]) + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_every_row_has_the_same_cases_each_time(name):
     if name == "tomography":
@@ -107,6 +110,7 @@ def test_every_row_has_the_same_cases_each_time(name):
             np.testing.assert_array_equal(first.observed, second.observed)
 
 
+@pytest.mark.slow
 def test_a_named_folder_and_a_model_file_are_evaluated(run, tmp_path):
     write_images(tmp_path / "mine", 12, data.camera()[::12, ::12])
     model = tmp_path / "model.safetensors"

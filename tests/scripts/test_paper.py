@@ -75,6 +75,7 @@ def test_the_script_makes_every_figure_and_table(tmp_path):
     assert "Traceback" not in again.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", synthetic.METHODS)
 def test_only_the_symmetric_start_leaves_no_false_edge(method):
     padded, mirrored = (synthetic.trace(method, start, 100) for start in ("zero_pad", "symmetric"))

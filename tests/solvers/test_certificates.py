@@ -32,6 +32,7 @@ def dense_optimum(matrix, signal, weights, nonnegative):
     return minimize(objective, 0 * costs, jac=True, bounds=bounds, options=options).fun
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 99),

@@ -159,6 +159,7 @@ def test_the_automatic_step_is_safe_and_not_timid(kind, scale):
     assert 0.85 < step.median() * 9 * largest < 1.1
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.sampled_from([1, 2, 5]),
@@ -191,6 +192,7 @@ def test_groups_equal_a_dictionary_that_is_zero_between_them(
     torch.testing.assert_close(*results)
 
 
+@pytest.mark.slow
 def test_a_depthwise_layer_needs_no_matrix_of_all_channels():
     """Such matrices would take over a terabyte."""
     dictionary, signal = filters(1, 1, 3).repeat(100_000, 1, 1), randn(1, 100_000, 8)

@@ -83,6 +83,7 @@ def test_checkpointing_gives_the_same_gradients(tol):
     torch.testing.assert_close(actual, expected, atol=1e-12, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"automatic": True}, {"method": "ams"}])
 def test_implicit_gradients_match_unrolled_ones_at_convergence(options):
     inputs = leaves(kernel=(4,), size=(12,))

@@ -27,6 +27,7 @@ def problems(draw):
     return scales, signal, mask, init, draw(st.integers(0, (30, 12, 3)[ndim - 1]))
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(problems(), st.sampled_from([1.0, 1.8, 0.6]), st.sampled_from([0.3, 2.0]), st.booleans())
 def test_same_iterates_as_the_literal_form(problem, relaxation, rho, recording):

@@ -74,6 +74,7 @@ MODELS = {
 each_term = pytest.mark.parametrize(("name", "kind"), TERMS)
 
 
+@pytest.mark.slow
 @each_term
 @pytest.mark.parametrize("model", MODELS)
 def test_the_gradient_of_a_terms_parameter_matches_finite_differences(name, kind, model):
@@ -129,6 +130,7 @@ def test_a_file_refuses_a_term_that_it_would_lose(tmp_path):
             save_model(model(DICTIONARY, penalty=ElasticNet(0.1)), tmp_path / "model")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [list, torch.tensor])
 def test_a_weight_for_each_filter(kind):
     each, chosen = (

@@ -61,6 +61,7 @@ def test_it_equals_the_dense_matrix_and_follows_the_layers_filters():
     torch.testing.assert_close(operator.A(codes), expected[:, 2:-2, 2:-2])
 
 
+@pytest.mark.slow
 def test_a_second_layer_codes_through_the_first():
     first, signal = MaskedCSC(filters(3, 1, 3)), randn(1, 1, 12)
     second = MaskedCSC(filters(4, 3, 3), 0.1, iterations=300, tol=1e-4)
