@@ -96,3 +96,10 @@ def test_many_channels_give_the_codes_of_float64(filters, rho):
     expected = layer.double().solve(images.double())
     assert found.backend == "kernel" != expected.backend
     assert (found.codes - expected.codes).norm() <= 1e-4 * expected.codes.norm()
+
+
+def test_matrices_that_rounding_has_left_indefinite_give_finite_codes():
+    layer = MaskedCSC(400 * torch.randn(48, 90, 3, 3), 1e-6, rho=1.0, iterations=10)
+    solution = layer.solve(torch.randn(16, 90, 6, 6))
+    assert solution.backend == "kernel"
+    assert solution.codes.isfinite().all()

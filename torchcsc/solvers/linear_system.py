@@ -13,6 +13,9 @@ from torchcsc.ops.inverse import inverse_by_products, positive_inverse
 from torchcsc.ops.statistics import per_sample
 from torchcsc.runtime import has_values, records_gradient
 
+# Beside larger entries, rounding can swallow a ridge of 1. Only LAPACK notices the negative pivot.
+LARGEST_DIAGONAL = 1e5
+
 
 class GramSolver:
     """Applies ``(ridge + E)⁻¹`` to ``(batch, C, *grid)``; ``ridge`` is ``(batch or 1,)``.
@@ -98,6 +101,8 @@ class _Solve(torch.autograd.Function):
 def _inverted(matrices: Tensor, compiled: bool) -> Tensor:
     """Invert large matrices by the kernel's products, which is nearly twice as fast as LAPACK."""
     if not compiled or matrices.shape[-1] < MANY_CHANNELS:
+        return positive_inverse(matrices)
+    if matrices.diagonal(dim1=2, dim2=3).real.max() > LARGEST_DIAGONAL:
         return positive_inverse(matrices)
     # The products want the transposes of the inverses to be contiguous.
     transposes = inverse_by_products(matrices.mT.flatten(0, 1), multiply)
