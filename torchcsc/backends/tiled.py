@@ -74,7 +74,6 @@ class TiledBank(Bank):
 
     def __init__(self, request: Request) -> None:
         like = request.signal
-        self.is_zero = False  # whether the next step starts from maps that ``zeros`` has made
         self.parts: list[tuple[slice, _KernelPart | _FourierPart]] = [
             (span, (_KernelPart if fits else _FourierPart)(tuple(x.detach() for x in run), like))
             for span, run, fits in _runs(request)
@@ -87,20 +86,19 @@ class TiledBank(Bank):
         for span, part in self.parts:
             maps = codes[0][:, span]
             held = maps if p[0] is codes[0] else p[0][:, span]
-            synthesis, movement = part.shrink(
-                maps, held, q, _sliced(shrinkage, span), measure, self.is_zero
-            )
+            synthesis, movement = part.shrink(maps, held, q, _sliced(shrinkage, span), measure)
             syntheses.append(synthesis)
             if movement is not None:
                 movements.append(movement)
-        self.is_zero = False
         for synthesis in syntheses[1:]:
             syntheses[0] += synthesis
         moved = torch.cat(movements, dim=1) if measure else None
         return Shrunk(codes, p, syntheses[0], moved)
 
     def zeros(self, like: Tensor, filters: int) -> Codes:
-        self.is_zero = True
+        for _, part in self.parts:
+            if isinstance(part, _KernelPart):
+                part.is_zero = True
         return super().zeros(like, filters)
 
     def flush(self) -> None:
@@ -182,12 +180,14 @@ class _KernelPart:
     def __init__(self, scales: Scales, like: Tensor) -> None:
         self.filters = kernel.TiledFilters(scales, like.shape[2:])
         self.flush, self.release = self.filters.flush, self.filters.release
+        self.is_zero = False  # whether the next step starts from maps that ``zeros`` has made
 
     def shrink(
-        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool, zero: bool
+        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> tuple[Tensor, Tensor | None]:
         kappa, threshold = shrinkage.for_kernel(q)
         relaxation, nonnegative = shrinkage.relaxation, shrinkage.nonnegative
+        zero, self.is_zero = self.is_zero, False
         return self.filters.shrink(
             codes, p, q, kappa, threshold, relaxation, nonnegative, defer=True, from_zero=zero
         )
@@ -203,7 +203,7 @@ class _FourierPart:
         self.spectra: tuple[Tensor, ...] = ()  # of what they should hold
 
     def shrink(
-        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool, zero: bool
+        self, codes: Tensor, p: Tensor, q: Tensor, shrinkage: Shrinkage, measure: bool
     ) -> tuple[Tensor, Tensor | None]:
         if shrinkage.nonnegative or shrinkage.threshold.any() or len(self.bank.spectra) > 1:
             self.flush()
