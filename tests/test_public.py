@@ -18,7 +18,7 @@ MODULES = (
 )
 # The solvers use these members; docs/api.md says that they are not public.
 INTERNAL = {"reach", "pattern", "scatter", "gather", "on_grid", "solve_normal", "change"}
-INTERNAL |= {"takes_noise", "problem", "penalties", "E", "restart"}
+INTERNAL |= {"takes_noise", "working_maps", "problem", "penalties", "E", "restart"}
 
 
 def described(name, function):
