@@ -13,7 +13,13 @@ from benchmarks.setting import Setting
 from torchcsc import UnrolledCSC
 
 # channels, filters, their width, stride and the images' width
-SHAPES = ((1, 32, 7, 1, 64), (1, 169, 7, 2, 64), (3, 64, 7, 1, 64), (16, 32, 3, 1, 32))
+SHAPES = (
+    (1, 32, 7, 1, 64),
+    (1, 169, 7, 2, 64),
+    (3, 64, 7, 1, 64),
+    (3, 64, 7, 2, 64),
+    (16, 32, 3, 1, 32),
+)
 
 
 def plain_loop(weights: Tensor, thresholds: Tensor, stride: int, signal: Tensor) -> Tensor:

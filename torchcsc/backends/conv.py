@@ -14,6 +14,7 @@ from torchcsc.ops.gram import CORRELATE, FEW_CHANNELS, is_small
 from torchcsc.ops.scales import stack_scales, widest
 
 SYNTHESISE = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
+MOST_CHANNELS_LAST = 16  # Up to here, a CPU convolves faster with the channels last in memory.
 
 
 def suits_convolution(channels: int, kernel: tuple[int, ...], geometry: Geometry) -> bool:
@@ -64,8 +65,9 @@ class ConvBank(Bank):
         self.options: dict[str, Any] = {"stride": stride, "padding": padding, "dilation": dilation}
         self.options["groups"] = geometry.groups
         self.flipped = None
-        # With many output channels, a plain convolution is faster than a transposed one.
-        if geometry.phases == 1 and self.filters.shape[1] > FEW_CHANNELS:
+        # With many output channels, a plain convolution is faster than a transposed one, unless
+        # the codes would have to be wrapped for it.
+        if not self.periodic and geometry.phases == 1 and self.filters.shape[1] > FEW_CHANNELS:
             grouped = self.filters.unflatten(0, (geometry.groups, -1)).transpose(1, 2)
             self.flipped = grouped.flatten(0, 1).flip(last_axes(ndim)).contiguous()
 
@@ -94,7 +96,7 @@ class ConvBank(Bank):
     def _correlate(self, image: Tensor, filters: Tensor) -> Tensor:
         if any(self.widths):
             image = (wrapped if self.periodic else functional.pad)(image, self.widths)
-        if image.ndim == 4 and image.is_cpu and image.shape[1] <= FEW_CHANNELS:  # It is faster.
+        if image.ndim == 4 and image.is_cpu and image.shape[1] <= MOST_CHANNELS_LAST:
             image = image.contiguous(memory_format=torch.channels_last)
         return CORRELATE[image.ndim - 3](image, filters, **self.options)
 
@@ -105,9 +107,6 @@ class ConvBank(Bank):
         options, rank = self.options, codes.ndim - 3
         if self.flipped is None:
             image = SYNTHESISE[rank](codes, self.filters, output_padding=self.uncovered, **options)
-        elif self.periodic:
-            swapped = [self.widths[index ^ 1] for index in range(len(self.widths))]
-            return CORRELATE[rank](wrapped(codes, swapped), self.flipped, **options)
         else:
             axes = zip(self.flipped.shape[2:], options["dilation"], options["padding"], strict=True)
             options = options | {"padding": [(k - 1) * step - width for k, step, width in axes]}
