@@ -1,6 +1,7 @@
 """Restoring photographs: beside other methods, at large sizes, and with the blur unknown."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -33,9 +34,12 @@ def photograph(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 def against_others(setting: Setting) -> str:
     sharp, blurred = photograph(*setting.pick((1224, 1632), (48, 48)))
     planes, psf = np.moveaxis(blurred, 2, 0).astype(np.float32) / 255, PSF.numpy()
-    methods = {
-        "auto": lambda: np.moveaxis(restore(blurred, PSF), 2, 0) / 255,
-        "unrolled": lambda: np.moveaxis(restore(blurred, PSF, model="unrolled"), 2, 0) / 255,
+
+    def restored(model: str) -> np.ndarray:
+        return np.moveaxis(restore(blurred, PSF, model=model), 2, 0) / 255
+
+    methods: dict[str, Callable[[], Any]] = {
+        **{name: partial(restored, name) for name in ("auto", "unrolled", "unrolled-2")},
         "Richardson-Lucy, 30 iterations": lambda: [
             restoration.richardson_lucy(x, psf, 30) for x in planes
         ],

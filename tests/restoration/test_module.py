@@ -10,7 +10,7 @@ from skimage.restoration import denoise_tv_chambolle
 from tests.oracles import holes, randn
 from torchcsc import Deblur, MaskedCSC, estimate_noise, gaussian_psf, load_dictionary, motion_psf
 
-MODELS = ("auto", "unrolled", "unrolled-plain", "admm")
+MODELS = ("auto", "unrolled", "unrolled-2", "unrolled-plain", "admm")
 CAMERA = torch.from_numpy(skimage.data.camera() / 255).float()[None, None]
 ASTRONAUT = torch.from_numpy(skimage.data.astronaut() / 255).float().permute(2, 0, 1)[None]
 WINDOW = (..., slice(100, 197), slice(180, 290))
@@ -34,6 +34,7 @@ def hook(height, width):
     return psf / psf.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5, 7), (6, 4), (5, 6)])
 @pytest.mark.parametrize("model", [*MODELS, "layer"])
 def test_no_shift_and_no_flip(model, shape):
@@ -47,6 +48,7 @@ def test_no_shift_and_no_flip(model, shape):
         assert psnr(moved, sharp[..., 1:-1, 1:-1]) < psnr(restored, sharp) - 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_colour_beats_three_grey_runs(model):
     psf = gaussian_psf(1.5)
@@ -65,6 +67,7 @@ def test_denoising_beats_total_variation_at_its_best_weight():
     assert psnr(Deblur(None, 0.08)(noisy), sharp) > best + 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.004, 0.02, 0.08])
 def test_estimated_noise_is_close_and_costs_little(noise):
     psf = motion_psf(9, 30)
@@ -93,6 +96,7 @@ def test_missing_pixels_are_filled_whatever_they_hold(channels):
     assert psnr(restored, sharp) > psnr(blurred, sharp) + 2
 
 
+@pytest.mark.slow
 def test_each_sample_has_its_own_psf_and_noise():
     psfs, levels = torch.stack([hook(5, 5), gaussian_psf(1.0, 5)]), torch.tensor([0.01, 0.04])
     batch = torch.cat([observe(ASTRONAUT, *case)[1] for case in zip(psfs, levels, strict=True)])
@@ -102,6 +106,7 @@ def test_each_sample_has_its_own_psf_and_noise():
         torch.testing.assert_close(together[index], alone, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "unrolled", "admm"])
 def test_units_and_dtype_do_not_matter(model):
     psf = gaussian_psf(1.2)
@@ -112,6 +117,7 @@ def test_units_and_dtype_do_not_matter(model):
     torch.testing.assert_close((scaled - 900) / 4000, expected, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "unrolled", "admm"])
 def test_tiles_agree_with_the_whole_and_show_no_seam(model):
     psf, done = motion_psf(11, 60), []
@@ -137,6 +143,7 @@ def test_gradients_reach_the_psf_and_the_image(model):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the noise is")
 @pytest.mark.parametrize(("sigma", "noise"), [(1.5, 0.0), (1.5, 0.2), (7.0, 0.01), (10.0, 0.01)])
 @pytest.mark.parametrize("model", ["auto", "unrolled", "admm"])

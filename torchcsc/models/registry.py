@@ -32,7 +32,7 @@ RECORDS = (
 )
 KINDS = tuple(dict.fromkeys(record.kind for record in RECORDS))
 # These name the weights in the folder weights/, whose content never changes.
-SHIPPED = ("unrolled", "unrolled-plain", "admm", "photo", "photo-2", "photons")
+SHIPPED = ("unrolled", "unrolled-2", "unrolled-plain", "admm", "photo", "photo-2", "photons")
 DEFAULTS = {2: "photo-2", 3: "photons"}  # what "auto" stands for, in images and in volumes
 
 

@@ -31,5 +31,5 @@ TABLE = Table(
     },
     metrics=[PSNR],
     baselines={"total variation": partial(total_variation, first_weight=0.7 * NOISE)},
-    models=["unrolled", "photo", "photo-2"],
+    models=["unrolled", "unrolled-2", "photo", "photo-2"],
 )

@@ -45,5 +45,5 @@ TABLE = Table(
     },
     metrics=[PSNR, RIM_PSNR],
     baselines={"total variation": total_variation},
-    models=["admm", "unrolled-plain", "unrolled", "photo", "photo-2"],
+    models=["admm", "unrolled-plain", "unrolled", "unrolled-2", "photo", "photo-2"],
 )
