@@ -15,6 +15,7 @@ import torchcsc
 from tests.fixtures import cases
 from tests.fixtures import cases_of_95775f7 as release3
 from tests.fixtures import cases_of_version2 as version2
+from tests.fixtures import cases_of_version3 as version3
 from torchcsc import Deblur, MaskedCSC, UnrolledCSC, load_dictionary, load_model
 from torchcsc.learning import Recipe, train_model
 from torchcsc.learning.checkpoints import load_checkpoint, save_checkpoint
@@ -138,25 +139,64 @@ def test_shipped_models_give_what_they_gave_in_af60aca(name):
     assert_as_released(build()(INPUTS[source]), name)
 
 
-def assert_as_in_version_2(module, source, name):
-    recorded = safetensors.torch.load_file(version2.FOLDER / "outputs.safetensors")[name]
+def assert_as_in(version, module, source, name):
+    recorded = safetensors.torch.load_file(version.FOLDER / "outputs.safetensors")[name]
     limit = 1e-4 * max(float(recorded.abs().max()), 1)
     torch.testing.assert_close(version2.result(module, source), recorded, atol=limit, rtol=0)
 
 
-@pytest.mark.parametrize("name", version2.MODULES)
-def test_pickles_and_state_dicts_of_version_2(name):
-    source, build = version2.MODULES[name]
-    saved, blank = torch.load(version2.FOLDER / f"{name}.pt", weights_only=False), build()
+def in_each_version(table):
+    versions = {2: version2, 3: version3}
+    return pytest.mark.parametrize(
+        ("version", "name"),
+        [
+            pytest.param(version, name, id=f"{number}-{name}")
+            for number, version in versions.items()
+            for name in getattr(version, table)
+        ],
+    )
+
+
+@in_each_version("MODULES")
+def test_pickles_and_state_dicts_of_later_versions(version, name):
+    source, build = version.MODULES[name]
+    saved, blank = torch.load(version.FOLDER / f"{name}.pt", weights_only=False), build()
     blank.load_state_dict(saved["state_dict"])
     for module in (saved["module"], blank):
-        assert_as_in_version_2(module, source, name)
+        assert_as_in(version, module, source, name)
 
 
-@pytest.mark.parametrize("name", version2.RESTORERS)
-def test_shipped_models_give_what_they_gave_in_version_2(name):
-    source, build = version2.RESTORERS[name]
-    assert_as_in_version_2(build(), source, name)
+@in_each_version("RESTORERS")
+def test_shipped_models_give_what_they_gave_in_later_versions(version, name):
+    source, build = version.RESTORERS[name]
+    assert_as_in(version, build(), source, name)
+
+
+@pytest.mark.parametrize("name", version3.MODELS)
+def test_model_files_of_version_3(name):
+    model = load_model(version3.FOLDER / f"{name}.safetensors")
+    assert_as_in(version3, model, version3.MODELS[name][0], name)
+
+
+def test_a_complex_dictionary_of_version_3():
+    dictionary = load_dictionary(version3.FOLDER / "dictionary.safetensors")
+    assert dictionary.filters[0].equal(version3.ATOMS)
+
+
+def test_a_pickled_solution_of_version_3():
+    old = torch.load(version3.FOLDER / "solution.pt", weights_only=False)
+    found, expected = (
+        (x.codes, x.lam, x.gap, x.converged, x.reconstruct()) for x in (old, version3.solution())
+    )
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", version3.RUNS)
+def test_a_run_of_version_3_resumes(name, tmp_path):
+    shutil.copy(version3.FOLDER / f"{name}.checkpoint", tmp_path / "checkpoint.safetensors")
+    rows = []
+    version3.train(name, tmp_path, 4, resume=True, callback=rows.append)
+    assert [row["step"] for row in rows] == [3, 4]
 
 
 def test_a_dictionary_of_version_2():
@@ -250,6 +290,7 @@ def test_a_name_keeps_its_weights():
         "photons": "8f2d22365ef5",
         "psf-quality": "a84c4a8522ea",
         "psf-refiner": "50d5dec2e385",
+        "unrolled-2": "954f27c5834a",
         "unrolled-plain": "b1a8bfed3863",
         "unrolled": "a0a76c5fa979",
     }
