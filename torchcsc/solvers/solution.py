@@ -28,6 +28,7 @@ class Solution:
     Attributes:
         iterations: ``(batch,)``, how many each sample ran.
         lam: The λ that a ``MaskedCSC`` used or chose: ``(batch,)``, or a map on the codes' grid.
+            It is None for an unrolled network.
         history: Objective and residuals, each ``(iterations, batch)``, if they were asked for.
             An unrolled network gives each stage's ``images`` and ``objective``.
         backend: ``"kernel"``, ``"triton"``, ``"fft"`` or ``"conv"``, whichever ran.
