@@ -12,26 +12,27 @@ from torchcsc import MaskedCSC, UnrolledCSC, gaussian_psf, load_dictionary, load
 from torchcsc.plot import plot_dictionary, plot_stages
 
 DOCS = Path(__file__).parents[1] / "docs"
-# Each bar names a table of docs/performance.md, and the start of one of its rows.
+# Each bar names a cell of docs/performance.md: its section, the start of its row, and its column.
 BARS = {
-    "an iteration, 97 filters on 512×512": ("The paper's problem", "kernel, default settings |"),
-    "an iteration, 64 colour filters on 256×256": ("Other shapes", "colour image"),
-    "an iteration, a long 1-D signal": ("Other shapes", "1-D signal"),
-    "an iteration, a small volume": ("Other shapes", "volume"),
-    "a call of 20 iterations on 256×256": ("A whole call", "256×256 | none"),
-    "a call of 20 iterations on 64×64": ("A whole call", "64×64"),
-    "learning a dictionary": ("Learning a dictionary", "torchcsc"),
+    "an iteration, 97 filters on 512×512": ("The paper's problem", "kernel, default settings |", 3),
+    "an iteration, 64 colour filters on 256×256": ("Other shapes", "colour image", 5),
+    "an iteration, a long 1-D signal": ("Other shapes", "1-D signal", 5),
+    "an iteration, a small volume": ("Other shapes", "volume", 5),
+    "a call of 20 iterations on 256×256": ("A whole call", "256×256 | none", 5),
+    "a call of 20 iterations on 64×64": ("A whole call", "64×64", 5),
+    "learning a dictionary": ("Learning a dictionary", "torchcsc", 5),
 }
 
 
 def sparse_coding(shown: int = 4) -> Figure:
     """Draw an image, the filters that explain most of it, and each one's codes."""
     image = torch.from_numpy(skimage.data.camera()[None, 70:230, 170:330]) / 255
-    layer = MaskedCSC(load_dictionary(), lam=0.1, iterations=300)
+    dictionary = load_dictionary()
+    layer = MaskedCSC(dictionary, lam=0.1, iterations=300)
     solution = layer.solve(image)
     codes = solution.crop(solution.codes)
     strongest = solution.components()[1:].flatten(1).norm(dim=1).topk(shown).indices + 1
-    filters = [each for scale in load_dictionary().filters for each in scale]
+    filters = [each for scale in dictionary.filters for each in scale]
 
     figure = pyplot.figure(figsize=(10, 2.7), layout="constrained")
     grid = figure.add_gridspec(
@@ -57,10 +58,10 @@ def speed() -> Figure:
     parts = (DOCS / "performance.md").read_text(encoding="utf-8").split("### ")
     tables = dict(part.split("\n", 1) for part in parts[1:])
     ratios = []
-    for title, start in BARS.values():
+    for title, start, column in BARS.values():
         (row,) = (x for x in tables[title].splitlines() if x.startswith(f"| {start}"))
-        found = re.findall(r"([\d.]+)×(?!\d)", row)
-        ratios.append(float(found[0 if title == "The paper's problem" else -1]))
+        (ratio,) = re.findall(r"([\d.]+)×", row.split("|")[column])
+        ratios.append(float(ratio))
     figure, ax = pyplot.subplots(figsize=(8, 2.4), layout="constrained")
     ax.bar_label(ax.barh(list(BARS), ratios), fmt=" %.0f×")
     ax.invert_yaxis()
@@ -70,6 +71,7 @@ def speed() -> Figure:
 
 
 def unrolled_2() -> Figure:
+    """Draw the last synthesis filters of "unrolled-2", and its λ and ρ over the stages."""
     network, psf = load_model("unrolled-2"), gaussian_psf(1.6)
     assert isinstance(network, UnrolledCSC)
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(10, 2.8), layout="constrained")

@@ -139,13 +139,14 @@ def test_shipped_models_give_what_they_gave_in_af60aca(name):
     assert_as_released(build()(INPUTS[source]), name)
 
 
-def assert_as_in(version, module, source, name):
+def assert_recorded_output(version, module, source, name):
     recorded = safetensors.torch.load_file(version.FOLDER / "outputs.safetensors")[name]
     limit = 1e-4 * max(float(recorded.abs().max()), 1)
     torch.testing.assert_close(version2.result(module, source), recorded, atol=limit, rtol=0)
 
 
 def in_each_version(table):
+    """Parametrize a test over the cases that each format version lists under this name."""
     versions = {2: version2, 3: version3}
     return pytest.mark.parametrize(
         ("version", "name"),
@@ -163,19 +164,19 @@ def test_pickles_and_state_dicts_of_later_versions(version, name):
     saved, blank = torch.load(version.FOLDER / f"{name}.pt", weights_only=False), build()
     blank.load_state_dict(saved["state_dict"])
     for module in (saved["module"], blank):
-        assert_as_in(version, module, source, name)
+        assert_recorded_output(version, module, source, name)
 
 
 @in_each_version("RESTORERS")
 def test_shipped_models_give_what_they_gave_in_later_versions(version, name):
     source, build = version.RESTORERS[name]
-    assert_as_in(version, build(), source, name)
+    assert_recorded_output(version, build(), source, name)
 
 
 @pytest.mark.parametrize("name", version3.MODELS)
 def test_model_files_of_version_3(name):
     model = load_model(version3.FOLDER / f"{name}.safetensors")
-    assert_as_in(version3, model, version3.MODELS[name][0], name)
+    assert_recorded_output(version3, model, version3.MODELS[name][0], name)
 
 
 def test_a_complex_dictionary_of_version_3():

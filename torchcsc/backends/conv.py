@@ -14,7 +14,8 @@ from torchcsc.ops.gram import CORRELATE, FEW_CHANNELS, is_small
 from torchcsc.ops.scales import stack_scales, widest
 
 SYNTHESISE = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
-MOST_CHANNELS_LAST = 16  # Up to here, a CPU convolves faster with the channels last in memory.
+# With up to this many channels, a CPU convolves faster in the channels-last memory format.
+CHANNELS_LAST_LIMIT = 16
 
 
 def suits_convolution(channels: int, kernel: tuple[int, ...], geometry: Geometry) -> bool:
@@ -96,7 +97,7 @@ class ConvBank(Bank):
     def _correlate(self, image: Tensor, filters: Tensor) -> Tensor:
         if any(self.widths):
             image = (wrapped if self.periodic else functional.pad)(image, self.widths)
-        if image.ndim == 4 and image.is_cpu and image.shape[1] <= MOST_CHANNELS_LAST:
+        if image.ndim == 4 and image.is_cpu and image.shape[1] <= CHANNELS_LAST_LIMIT:
             image = image.contiguous(memory_format=torch.channels_last)
         return CORRELATE[image.ndim - 3](image, filters, **self.options)
 
